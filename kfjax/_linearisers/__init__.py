@@ -1,0 +1,1 @@
+"""Linearisers: each turns a function and a Gaussian into an affine-Gaussian conditional."""

@@ -1,0 +1,1 @@
+"""Methods: `init`, `predict` and `update`, built from a lineariser and a form."""

@@ -1,0 +1,1 @@
+"""What the user describes: systems, their parameters, and tracks of measurements."""

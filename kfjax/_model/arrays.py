@@ -1,0 +1,91 @@
+"""Turning what users pass (lists, masked arrays, dates, tracers) into arrays of numbers."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# Concrete values stay in NumPy until a run starts: they keep their precision, and can be checked.
+AnyArray: TypeAlias = Any
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value is abstract here, because a JAX transformation is under way."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy for concrete arrays, and `jax.numpy` for traced ones."""
+    return jnp if is_traced(arrays) else np
+
+
+def as_floats(value: Any, name: str) -> AnyArray:
+    """`value` as an array of floats. Masked entries become NaN."""
+    if isinstance(value, np.ndarray) and type(value) is np.ndarray and value.dtype.kind == "f":
+        return value
+    if value is None:
+        raise ValueError(f"{name} must be a number or an array of numbers, but is None.")
+    try:
+        if isinstance(value, jax.Array) or is_traced(value):
+            array = jnp.asarray(value) if not isinstance(value, jax.Array) else value
+        elif _holds_mask(value):
+            array = np.ma.array(value, dtype=float).filled(np.nan)
+        else:
+            array = np.asarray(value)
+        if array.dtype.kind in "cmMSU":
+            raise TypeError(f"it holds {array.dtype} values")
+        return array if array.dtype.kind == "f" else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a number or a rectangular array of real numbers, but is a "
+            f"{type(value).__name__} ({error})."
+        ) from None
+
+
+def _holds_mask(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(isinstance(item, np.ma.MaskedArray) for item in value)
+    return isinstance(value, np.ma.MaskedArray)
+
+
+def as_times(value: Any, name: str = "times") -> AnyArray:
+    """`value` as an array of times, in the type that keeps their differences exact."""
+    if is_traced(value):
+        return jnp.asarray(value)
+    if _holds_mask(value):
+        return as_floats(value, name)
+    array = np.asarray(value)
+    if array.dtype == object and array.size:
+        first = array.flat[0]
+        if hasattr(first, "total_seconds"):
+            return array.astype("timedelta64[us]")
+        if getattr(first, "tzinfo", None) is not None:
+            utc = [time.replace(tzinfo=None) - time.utcoffset() for time in array.flat]
+            array = np.array(utc, dtype=object).reshape(array.shape)
+        if hasattr(first, "isoformat"):
+            return array.astype("datetime64[us]")
+    if array.dtype.kind in "mM":
+        coarse = np.datetime_data(array.dtype)[0] in ("Y", "M")
+        return array.astype(f"{array.dtype.kind}8[s]") if coarse else array
+    if array.dtype.kind in "iu":
+        return array.astype(np.int64)
+    return as_floats(array, name).astype(np.float64, copy=False)
+
+
+def in_seconds(times: AnyArray) -> AnyArray:
+    """Times or durations as floats. Dates count seconds from 1970; numbers keep their unit."""
+    if times.dtype.kind == "M":
+        times = times - np.datetime64(0, "s")
+    if times.dtype.kind == "m":
+        return times / np.timedelta64(1, "s")
+    return times.astype(float)
+
+
+def intervals(times: AnyArray) -> AnyArray:
+    """The time from each entry to the next along the last axis, and zero after the last.
+
+    Differences are taken before any cast: in float32, Unix times are 128 seconds apart.
+    """
+    xp = namespace(times)
+    return in_seconds(xp.diff(times, axis=-1, append=times[..., -1:]))
