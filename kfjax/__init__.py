@@ -1,5 +1,46 @@
 """Fast, differentiable Kalman filtering and smoothing in JAX."""
 
+from kfjax._backend.config import setup, tuning
+from kfjax._drivers.estimates import Estimates
+from kfjax._drivers.run import filter, log_likelihood, smooth
+from kfjax._drivers.steps import State, init, predict, update
+from kfjax._methods.kalman import EKF, KF
+from kfjax._model.continuous import ContinuousDynamics
+from kfjax._model.dynamics import Dynamics, LinearDynamics
+from kfjax._model.faults import Fault, NumericalWarning
+from kfjax._model.model import Model
+from kfjax._model.priors import Gaussian
+from kfjax._model.sensors import LinearSensor, Sensor
 from kfjax._model.tracks import Tracks
+from kfjax._model.values import Bounded, Covariance, PerStep, PerTrack, Positive, Real
 
-__all__ = ["Tracks"]
+__all__ = [
+    "EKF",
+    "KF",
+    "Bounded",
+    "ContinuousDynamics",
+    "Covariance",
+    "Dynamics",
+    "Estimates",
+    "Fault",
+    "Gaussian",
+    "LinearDynamics",
+    "LinearSensor",
+    "Model",
+    "NumericalWarning",
+    "PerStep",
+    "PerTrack",
+    "Positive",
+    "Real",
+    "Sensor",
+    "State",
+    "Tracks",
+    "filter",
+    "init",
+    "log_likelihood",
+    "predict",
+    "setup",
+    "smooth",
+    "tuning",
+    "update",
+]

@@ -1,0 +1,176 @@
+"""How each kind of node is written as JAX operations, with the batch as the last axis.
+
+With the batch last, the innermost loop of every kernel runs over it, and so fills the CPU's vector
+lanes whatever the sizes of the matrices. Every function here takes `(node, arrays, width)`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from kfjax._backend import elementary
+from kfjax._backend.loops import anywhere
+
+Compute = Callable[[Any, list[Any], int], Any]
+
+
+def widen(array: Any, node: Any, width: int, varying: bool = True) -> Any:
+    """The array of `node`, with an axis of lanes if one is wanted and it has none."""
+    if node.varying or not varying:
+        return array
+    return lax.broadcast_in_dim(array, (*node.shape, width), range(len(node.shape)))
+
+
+def _widened(node: Any, arrays: list[Any], width: int) -> list[Any]:
+    return [widen(x, arg, width, node.varying) for x, arg in zip(arrays, node.args, strict=True)]
+
+
+def take(node: Any, arrays: list[Any], width: int) -> Any:
+    start = node.key[1]
+    lanes = (width,) if node.varying else ()
+    piece = lax.slice(arrays[0], start + (0,) * len(lanes), tuple(i + 1 for i in start) + lanes)
+    return lax.reshape(piece, lanes)
+
+
+def stack(node: Any, arrays: list[Any], width: int) -> Any:
+    lanes = (width,) if node.varying else ()
+    return jnp.stack(_widened(node, arrays, width)).reshape(node.shape + lanes)
+
+
+def stack_series(node: Any, arrays: list[Any], width: int) -> Any:
+    return lax.transpose(*_series_first(node, arrays, width))
+
+
+def _series_first(node: Any, arrays: list[Any], width: int) -> tuple[Any, list[int]]:
+    lanes = (width,) if node.varying else ()
+    columns = [jnp.broadcast_to(x, node.shape[:1] + lanes) for x in _widened(node, arrays, width)]
+    rank = len(node.shape) - 1
+    stacked = jnp.stack(columns).reshape(node.shape[1:] + node.shape[:1] + lanes)
+    return stacked, [rank, *range(rank), *range(rank + 1, stacked.ndim)]
+
+
+def item(node: Any, arrays: list[Any], width: int) -> Any:
+    return arrays[0][node.key[1]]
+
+
+def any_lane(node: Any, arrays: list[Any], width: int) -> Any:
+    return anywhere(arrays[0])
+
+
+@jax.custom_jvp
+def _tangent_only(x: Any) -> Any:
+    return jnp.zeros_like(x)
+
+
+_tangent_only.defjvp(lambda primals, tangents: (_tangent_only(*primals), tangents[0]))
+
+
+def tangent_only(node: Any, arrays: list[Any], width: int) -> Any:
+    """`x - stop_gradient(x)`, written so that x is computed only for a derivative."""
+    return _tangent_only(arrays[0])
+
+
+def elementwise(primitive: Any, params: dict[str, Any]) -> Compute:
+    def compute(node: Any, arrays: list[Any], width: int) -> Any:
+        if node.varying:
+            shape = (*node.shape, width)
+            broadcasts = len(arrays) == 2  # binary operations take a scalar as it is
+            arrays = [
+                x if broadcasts and np.ndim(x) == 0 else _spread(x, arg, shape)
+                for x, arg in zip(arrays, node.args, strict=True)
+            ]
+            vectorised = elementary.VECTORISED.get(primitive.name)
+            if vectorised is not None and node.dtype == np.float64:
+                return vectorised(*(jnp.broadcast_to(x, shape) for x in arrays))
+        if primitive is lax.mul_p and not params:  # made here, so JAX must supply its defaults
+            return lax.mul(*arrays)
+        return primitive.bind(*arrays, **params)
+
+    return compute
+
+
+def _spread(array: Any, node: Any, shape: tuple[int, ...]) -> Any:
+    if np.shape(array) == shape and node.varying:
+        return array
+    axes = [*range(len(node.shape)), *([len(shape) - 1] if node.varying else [])]
+    return lax.broadcast_in_dim(array, shape, axes)
+
+
+def general(primitive: Any, params: dict[str, Any]) -> Compute:
+    """Any operation on whole arrays."""
+
+    def bind(*arrays: Any) -> Any:
+        return primitive.bind(*arrays, **primitive.get_bind_params(params))
+
+    def compute(node: Any, arrays: list[Any], width: int) -> Any:
+        if not node.varying:
+            return bind(*arrays)
+        name = primitive.name
+        if name == "dot_general" and _is_small(node, params):
+            return _product(node, arrays, width, params["dimension_numbers"])
+        if name in _LANES_LAST:
+            return _LANES_LAST[name](node, params, width, *_widened(node, arrays, width))
+        if name in _IGNORES_LAST_AXIS:
+            return bind(*_widened(node, arrays, width))
+        axes = [-1 if arg.varying else None for arg in node.args]
+        return jax.vmap(bind, axes, -1)(*arrays)
+
+    return compute
+
+
+_IGNORES_LAST_AXIS = {"concatenate", "stack", "squeeze", "rev", "split", "unstack"} | {
+    f"reduce_{name}" for name in ("max", "min", "and", "or", "prod", "sum")
+}
+_LANES_LAST: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": lambda node, p, width, x: lax.broadcast_in_dim(
+        x, (*node.shape, width), (*p["broadcast_dimensions"], len(node.shape))
+    ),
+    "transpose": lambda node, p, width, x: lax.transpose(x, (*p["permutation"], x.ndim - 1)),
+    "reshape": lambda node, p, width, x: lax.reshape(
+        x, (*node.shape, width), p["dimensions"] and (*p["dimensions"], x.ndim - 1)
+    ),
+    "slice": lambda node, p, width, x: lax.slice(
+        x,
+        (*p["start_indices"], 0),
+        (*p["limit_indices"], width),
+        p["strides"] and (*p["strides"], 1),
+    ),
+}
+_LONGEST_SUM = 32
+
+
+def _is_small(node: Any, params: dict[str, Any]) -> bool:
+    summed = [node.args[0].shape[axis] for axis in params["dimension_numbers"][0][0]]
+    return 0 < np.prod(summed) <= _LONGEST_SUM and all(a.dtype == node.dtype for a in node.args)
+
+
+def product_operands(a: Any, b: Any, dimensions: Any, lanes: int = 0) -> tuple[Any, Any]:
+    """Arrange a `dot_general`'s operands so that it is `sum(a * b, axis=0)`."""
+    arranged, free = [], []
+    for x, summed, batch in zip((a, b), *dimensions, strict=True):
+        rank = x.ndim - lanes
+        rest = [axis for axis in range(rank) if axis not in (*summed, *batch)]
+        x = x.transpose([*summed, *batch, *rest, *range(rank, x.ndim)])
+        terms = int(np.prod(x.shape[: len(summed)]))
+        arranged.append(x.reshape(terms, *x.shape[len(summed) :]))
+        free.append(len(rest))
+    (a, b), front = arranged, 1 + len(dimensions[1][0])
+    middle = front + free[0]
+    return (
+        a.reshape(a.shape[:middle] + (1,) * free[1] + a.shape[middle:]),
+        b.reshape(b.shape[:front] + (1,) * free[0] + b.shape[front:]),
+    )
+
+
+def _product(node: Any, arrays: list[Any], width: int, dimensions: Any) -> Any:
+    a, b = (x if arg.varying else x[..., None] for x, arg in zip(arrays, node.args, strict=True))
+    a, b = product_operands(a, b, dimensions, lanes=1)
+    import os
+    if os.environ.get("SUMS"):
+        return functools.reduce(jnp.add, [a[k] * b[k] for k in range(len(a))])
+    return jnp.sum(a * b, axis=0)

@@ -1,0 +1,92 @@
+"""A function, traced once, that can then be run on a batch in the way that suits its size."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from kfjax._backend.unroll import lanes, reader
+from kfjax._backend.unroll.graph import Graph, Node, Unsuitable, evaluate, reach
+
+import os
+_LARGEST_UNROLLED = 400  # entries in one array
+
+
+class Program:
+    """`function(*args)` for one member of a batch, where `args` gives shapes and types.
+
+    Traced values that the function closes over are listed in `captured`, and are passed back in
+    ahead of the arguments, so that derivative rules and device maps see them.
+    """
+
+    def __init__(self, function: Callable[..., Any], args: Sequence[Any]) -> None:
+        with jax.default_matmul_precision("highest"):
+            self._closed, self.outputs = jax.make_jaxpr(function, return_shape=True)(*args)
+        self.captured = [c for c in self._closed.consts if isinstance(c, jax.core.Tracer)]
+        self._graphs: dict[Any, Any] = {}
+
+    def _operands(self, args: Sequence[Any], convert: Callable[[Any], Any]) -> list[Any]:
+        rest = iter(args)
+        consts = self._closed.consts
+        return [*(next(rest) if isinstance(c, jax.core.Tracer) else convert(c) for c in consts), *rest]
+
+    def plain(self, args: Sequence[Any], batched: Sequence[bool]) -> Any:
+        """The outputs, each with a leading batch axis, by `jax.vmap`."""
+
+        def one(*args: Any) -> Any:
+            operands, count = self._operands(args, lambda c: c), len(self._closed.consts)
+            flat = jax.core.eval_jaxpr(self._closed.jaxpr, operands[:count], *operands[count:])
+            return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+
+        if _width(args, batched) > 1:
+            return jax.vmap(one, [0 if b else None for b in batched])(*args)
+        alone = one(*(x[0] if b else x for x, b in zip(args, batched, strict=True)))
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], alone)
+
+    def unrolled(self, args: Sequence[Any], batched: Sequence[bool], budget: int) -> Any:
+        """The same as `plain`, entry by entry if that takes at most `budget` operations.
+
+        Past the budget, which bounds the time to compile, matrices stay whole but the batch still
+        becomes their last axis.
+        """
+        width = _width(args, batched)
+        varying = tuple(b and width > 1 for b in batched)
+        found = self._read(args, varying, _LARGEST_UNROLLED, budget)
+        if found is None and width > 1:
+            found = self._read(args, varying, int(os.environ.get("LARGEST",1)), None)
+        if found is None:
+            return self.plain(args, batched)
+        inputs, work, outputs = found
+        arrays = [
+            jnp.moveaxis(x, 0, -1) if v else x[0] if b else x
+            for x, b, v in zip(args, batched, varying, strict=True)
+        ]
+        read = evaluate(work, dict(zip(inputs, arrays, strict=True)), width)
+        flat = [jnp.moveaxis(lanes.widen(read(out), out, width), -1, 0) for out in outputs]
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+
+    def _read(
+        self, args: Sequence[Any], varying: tuple[bool, ...], largest: int, budget: int | None
+    ) -> tuple[list[Node], list[Node], list[Node]] | None:
+        # The graph also holds dead nodes, and those of each attempt at a loop's invariants.
+        graph = Graph(largest, float("inf") if budget is None else 12 * budget)
+        avals = [*map(jax.typeof, self.captured), *self._closed.in_avals]
+        inputs = [Node(a.shape, a.dtype, v) for a, v in zip(avals, varying, strict=True)]
+        try:
+            values = [graph.settle(node) for node in inputs]
+            operands = self._operands(values, functools.partial(reader.literal, graph))
+            outs = reader.read_open(graph, self._closed.jaxpr, operands)
+            outputs = [graph.whole(x, a.dtype) for x, a in zip(outs, self._closed.out_avals, strict=True)]
+        except Unsuitable:
+            return None
+        work, _ = reach(outputs, 0)
+        if os.environ.get("SHOW"): print("weight", sum(node.weight for node in work), len(graph._nodes))
+        if budget is not None and sum(node.weight for node in work) > budget:
+            return None
+        return inputs, work, outputs
+
+
+def _width(args: Sequence[Any], batched: Sequence[bool]) -> int:
+    return next((len(x) for x, b in zip(args, batched, strict=True) if b), 1)

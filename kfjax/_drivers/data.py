@@ -1,0 +1,112 @@
+"""Reading and checking the measurements, times and inputs of a run."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from kfjax._model.arrays import AnyArray, as_floats, as_times, in_seconds, intervals, is_traced
+from kfjax._model.tracks import Rows, Tracks
+from kfjax._model.values import PerStep, PerTrack
+
+
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """The tracks of one run.
+
+    Ragged ones lie end to end. Otherwise `y` is `(tracks, T, m)`, and the other arrays lack the
+    first axis if all tracks share them.
+    """
+
+    rows: Rows
+    lengths: np.ndarray
+    ragged: bool
+    batched: bool  # whether results have an axis of tracks
+    ids: tuple[Hashable, ...] | None = None
+
+    def locate(self, bad: np.ndarray, per_track: bool) -> str:
+        """Where the first true entry is, in words."""
+        first = np.argwhere(bad)[0]
+        if self.ragged:
+            track = np.searchsorted(np.cumsum(self.lengths), first[0], side="right")
+            first = track, first[0] - self.lengths[:track].sum()
+        elif not per_track:
+            return f"step {first[0]}"
+        prefix = f"{name_track(int(first[0]), self.ids)}, " if self.batched else ""
+        return f"{prefix}step {first[1]}"
+
+
+def name_track(index: int, ids: tuple[Hashable, ...] | None) -> str:
+    return f"track {index}" if ids is None else f"track {index} ({ids[index]!r})"
+
+
+def read_data(y: Any, times: Any, inputs: Any) -> Data:
+    """The arguments of a run in one shape, after every check that their values allow."""
+    if isinstance(y, Tracks):
+        if times is not None or inputs is not None:
+            raise ValueError(
+                "Tracks carry their own times and inputs: use Tracks(values, times=, inputs=)."
+            )
+        data = Data(y.rows, y.lengths, ragged=True, batched=True, ids=y.ids)
+    else:
+        data = _read_arrays(y, times, inputs)
+    _check(data)
+    return data
+
+
+def _read_arrays(y: Any, times: Any, inputs: Any) -> Data:
+    if isinstance(y, list | tuple) and len({len(r) for r in y if np.ndim(r) > 0}) > 1:
+        raise ValueError("The entries of y differ in length. For ragged tracks, use Tracks(y).")
+    y = as_floats(y, "y")
+    if y.ndim not in (1, 2, 3) or y.size == 0:
+        raise ValueError(
+            f"y has shape {y.shape}; expected (T,), (T, m) or (tracks, T, m), with at least one "
+            "step, or Tracks."
+        )
+    batched = y.ndim == 3
+    y = y if batched else y.reshape(1, len(y), -1)
+    count, steps = y.shape[:2]
+    t = dt = u = None
+    if times is not None:
+        t = as_times(_unmarked(times))
+        if t.shape not in [(steps,), *([(count, steps)] if batched else [])]:
+            either = f" or {(count, steps)}" if batched else ""
+            raise ValueError(
+                f"times has shape {t.shape}; expected {(steps,)}{either}: the time of each step."
+            )
+        t, dt = in_seconds(t), intervals(t)
+    if inputs is not None:
+        u = as_floats(_unmarked(inputs), "inputs")
+        given, own = u.shape, batched and (u.ndim == 3 or isinstance(inputs, PerTrack))
+        u = u[..., None] if u.ndim == 1 + own else u
+        ambiguous = batched and not own and given == (count, steps) and steps > 1
+        if u.shape[:-1] != ((count, steps) if own else (steps,)) or ambiguous:
+            either = f", or ({count}, {steps}, k) for inputs of each track's own" if batched else ""
+            raise ValueError(
+                f"inputs has shape {given}; expected ({steps},) or ({steps}, k){either}. There is "
+                "one row for each step, and the last moves nothing."
+            )
+    return Data(Rows(y, t, dt, u), np.full(count, steps), ragged=False, batched=batched)
+
+
+def _unmarked(value: Any) -> Any:
+    return _unmarked(value.value) if isinstance(value, PerTrack | PerStep) else value
+
+
+def _check(data: Data) -> None:
+    def refuse(name: str, array: AnyArray, rank: int, test: Any, complaint: str) -> None:
+        if array is not None and not is_traced(array) and (bad := test(np.asarray(array))).any():
+            raise ValueError(f"{name} {complaint}".format(data.locate(bad, array.ndim == rank)))
+
+    def not_finite(x: np.ndarray) -> np.ndarray:
+        return ~np.isfinite(x)
+
+    def backwards(dt: np.ndarray) -> np.ndarray:
+        return np.roll(dt < 0, 1, axis=-1)
+
+    rows = data.rows
+    refuse("y", rows.y, 3, np.isinf, "is infinite at {}; expected a number, or NaN if missing.")
+    refuse("inputs", rows.u, 3, not_finite, "is NaN or infinite at {}; expected finite values.")
+    refuse("times", rows.t, 2, not_finite, "is missing or infinite at {}; expected finite times.")
+    refuse("times", rows.dt, 2, backwards, "goes backwards at {}; expected times in order.")

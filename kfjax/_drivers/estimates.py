@@ -1,0 +1,191 @@
+"""The result of a run."""
+
+import warnings
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from kfjax._drivers.data import Data, name_track
+from kfjax._drivers.problem import Problem
+from kfjax._drivers.track import Outcome
+from kfjax._model.arrays import AnyArray, is_traced, namespace
+from kfjax._model.faults import Fault, NumericalWarning
+
+_TRACKS_EXPLAINED = 3
+
+
+class Estimates(eqx.Module):
+    """Means and covariances at each step, for one track or many.
+
+    For a batch, every array has a leading axis of tracks, and `estimates[i]` is track i, cut to its
+    own length. In the arrays of ragged tracks, a track that has ended holds its last estimate.
+    Whatever was named in `keep` is an attribute too, with a row for each step.
+
+    Attributes:
+        log_likelihood: Of each track's measurements; NaN if it failed.
+        fault: Why each track failed, as a code of `Fault`; 0 if it did not.
+        failed_step: The step at which each track failed; -1 if it did not.
+        names: The names of the states, if the dynamics gave any.
+        ids: The tracks' ids, if they had any.
+    """
+
+    log_likelihood: Float[Array, "*tracks"]
+    fault: Int[Array, "*tracks"]
+    failed_step: Int[Array, "*tracks"]
+    _groups: tuple[dict[str, Array], ...]
+    # Of ragged tracks: each one's length, and its row among those of all the groups.
+    _layout: tuple[bytes, bytes] | None = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    ids: tuple[Hashable, ...] | None = eqx.field(static=True)
+
+    @property
+    def mean(self) -> Float[Array, "*tracks T n"]:
+        """The mean of the state at each step."""
+        return self._field("mean")
+
+    @property
+    def cov(self) -> Float[Array, "*tracks T n n"]:
+        """The covariance of the state at each step."""
+        return self._field("cov")
+
+    @property
+    def std(self) -> Float[Array, "*tracks T n"]:
+        """The standard deviation of each state at each step."""
+        return self._field("std")
+
+    @property
+    def ok(self) -> Bool[Array, "*tracks"]:
+        """Whether each track ran without a numerical failure."""
+        return self.fault == 0
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The names of the arrays that have a row for each step."""
+        return tuple(self._groups[0])
+
+    @property
+    def lengths(self) -> Int[np.ndarray, "*tracks"]:
+        """The number of steps in each track."""
+        if self._layout is not None:
+            return np.frombuffer(self._layout[0], np.int64)
+        shape = self.fault.shape
+        return np.full(shape, next(iter(self._groups[0].values())).shape[len(shape)])
+
+    def rows(self, field: str) -> np.ndarray:
+        """A field for the real steps of all the tracks, end to end, as for a table."""
+        parts, rank = [np.asarray(x) for x in self._parts(field)], self.fault.ndim
+        if self._layout is None:
+            return parts[0].reshape(-1, *parts[0].shape[rank + 1 :])
+        lengths, (group, row) = self.lengths, self._whereabouts()
+        result = np.empty((lengths.sum(), *parts[0].shape[2:]), parts[0].dtype)
+        track = np.repeat(np.arange(len(lengths)), lengths)
+        step = np.arange(len(track)) - (np.cumsum(lengths) - lengths)[track]
+        for i, part in enumerate(parts):
+            here = group[track] == i
+            result[here] = part[row[track[here]], step[here]]
+        return result
+
+    def explain(self) -> str:
+        """Which tracks failed, at which step and why, in words."""
+        return explain(self.fault, self.failed_step, self.ids)
+
+    def __getattr__(self, name: str) -> Array:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self._field(name)
+
+    def __len__(self) -> int:
+        if self.fault.ndim == 0:
+            raise TypeError("These estimates are of one track. For its steps, use .mean and .cov.")
+        return len(self.fault)
+
+    def __iter__(self) -> Iterator["Estimates"]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, track: int) -> "Estimates":
+        if not isinstance(track, int | np.integer) and np.ndim(track) or isinstance(track, slice):
+            raise TypeError("Index estimates by one track's number, or index .mean and .cov.")
+        track = range(len(self))[track]
+        group, at = 0, (track,)
+        if self._layout is not None:
+            groups, rows = self._whereabouts(track)
+            group, at = int(groups), (int(rows), slice(int(self.lengths[track])))
+        fields = {name: _index(x, at) for name, x in self._groups[group].items()}
+        totals = (_index(x, track) for x in (self.log_likelihood, self.fault, self.failed_step))
+        return Estimates(*totals, (fields,), None, self.names, None)  # pyright: ignore[reportCallIssue]
+
+    def __repr__(self) -> str:
+        if not all(map(eqx.is_array, jax.tree.leaves(self))) or is_traced(self):
+            return f"Estimates({', '.join(self.fields)})"
+        low, high = self.lengths.min(), self.lengths.max()
+        size = f"{low if low == high else f'{low} to {high}'} steps"
+        size = f"{self.fault.size} tracks of {size}" if self.fault.ndim else size
+        failed = np.count_nonzero(self.fault)
+        total = f"{failed} failed" if failed else f"log-likelihood {np.sum(self.log_likelihood):.6g}"
+        states = f"; states {', '.join(self.names)}" if self.names else ""
+        return f"Estimates({size}{states}; {total}; with {', '.join(self.fields)})"
+
+    def _parts(self, name: str) -> list[Array]:
+        if name == "std":
+            variances = [jnp.diagonal(cov, axis1=-2, axis2=-1) for cov in self._parts("cov")]
+            return [jnp.sqrt(jnp.maximum(v, 0)) for v in variances]
+        if name not in self._groups[0]:
+            raise AttributeError(
+                f"These estimates hold {', '.join(self.fields)}, but no {name!r}. Details such as "
+                f"innovations are kept only on request: filter(..., keep=[{name!r}])."
+            )
+        return [group[name] for group in self._groups]
+
+    def _field(self, name: str) -> Array:
+        parts = self._parts(name)
+        if self._layout is None:
+            return parts[0]
+        xp, steps = namespace(parts), np.arange(self.lengths.max())
+        parts = [xp.take(xp.asarray(x), np.minimum(steps, x.shape[1] - 1), 1) for x in parts]
+        return jnp.asarray(xp.concatenate(parts)[np.frombuffer(self._layout[1], np.int32)])
+
+    def _whereabouts(self, which: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """The group of each of these ragged tracks, and its row there."""
+        assert self._layout is not None
+        order = np.frombuffer(self._layout[1], np.int32)[which]
+        firsts = np.cumsum([0, *(len(next(iter(group.values()))) for group in self._groups)])
+        group = np.searchsorted(firsts, order, side="right") - 1
+        return group, order - firsts[group]
+
+
+def _index(array: AnyArray, at: Any) -> Array:
+    # Through NumPy, because JAX would compile a slice for each length of track.
+    return array[at] if is_traced(array) else jnp.asarray(np.asarray(array)[at])
+
+
+def collect(problem: Problem, data: Data, outcomes: list[Outcome]) -> Estimates:
+    """The outcomes of a problem's groups, as estimates. Warns of failures, unless traced."""
+    totals = [problem.by_track([outcome[i] for outcome in outcomes]) for i in range(3)]
+    layout = None
+    if problem.order is not None:
+        layout = data.lengths.astype(np.int64).tobytes(), problem.order.tobytes()
+    groups = tuple(outcome.fields for outcome in outcomes)
+    estimates = Estimates(*totals, groups, layout, problem.model.dynamics.names, data.ids)  # pyright: ignore[reportCallIssue]
+    if not is_traced(estimates.fault) and np.asarray(estimates.fault).any():
+        warnings.warn(estimates.explain(), NumericalWarning, stacklevel=4)
+    return estimates
+
+
+def explain(fault: AnyArray, step: AnyArray, ids: tuple[Hashable, ...] | None) -> str:
+    """Which tracks failed, at which step and why."""
+    fault, step = np.asarray(fault), np.asarray(step)
+    failed = np.flatnonzero(fault)
+    if len(failed) == 0:
+        return "No track failed."
+    if fault.ndim == 0:
+        return f"The track failed at step {step}: {Fault(fault).advice}."
+    lines = [f"{len(failed)} of {fault.size} tracks failed; see .ok."] + [
+        f"{name_track(i, ids)} failed at step {step.flat[i]}: {Fault(fault.flat[i]).advice}."
+        for i in failed[:_TRACKS_EXPLAINED]
+    ]
+    return "\n".join(lines)

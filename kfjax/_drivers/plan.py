@@ -1,0 +1,54 @@
+"""Choosing how to run a group of tracks on this hardware."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from kfjax._backend.config import Tuning
+from kfjax._drivers.blocks import Plan
+from kfjax._drivers.groups import WORTH_TUNING, Group
+from kfjax._drivers.track import Track
+from kfjax._model.places import Place
+
+import os
+_MOST_STATES_UNROLLED = 20
+_BLOCK = int(os.environ.get("BLOCK", 64))
+# With shared covariances a track holds only its mean, so many more fit in the cache.
+_BLOCK_WHEN_SHARED = 2048
+_CACHE = 2**14  # numbers in the covariances of one block
+
+
+def plan_for(
+    track: Callable[..., Track],
+    leaves: list[Any],
+    part: Group,
+    where: tuple[Place, ...],
+    tuning: Tuning,
+    anchored: bool,
+) -> Plan:
+    tracks, steps, m = part.shape
+
+    def first_mean(*leaves: Any) -> Any:
+        method, step, *_ = track(*leaves).frame(0)
+        return method.moments(method.init(step), step).mean
+
+    size = max(m, len(jax.eval_shape(first_mean, *leaves)))
+    on_cpu, large = jax.default_backend() == "cpu", tracks * steps >= WORTH_TUNING
+    shared = part.seen is not None and all(map(_leaves_covariances_shared, where))
+    unroll = on_cpu and large and size <= _MOST_STATES_UNROLLED
+    block = _BLOCK_WHEN_SHARED if shared else max(1, min(_BLOCK, _CACHE // size**2))
+    # Inside a user's own shard_map, the devices are already spoken for.
+    free = not anchored and not jax.sharding.get_abstract_mesh().axis_names
+    devices = jax.local_devices()[:tracks] if on_cpu and large and free else []
+    return Plan(
+        unroll=unroll if tuning.unroll is None else tuning.unroll,
+        block=tuning.block or (block if on_cpu and large else tracks),
+        devices=tuple(devices),
+        shared=shared,
+    )
+
+
+def _leaves_covariances_shared(place: Place) -> bool:
+    name = place.name.split(".")[-1]
+    return not place.per_track or (name in ("y", "t", "u", "mean", "offset", "B", "D"))

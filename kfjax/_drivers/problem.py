@@ -1,0 +1,210 @@
+"""A model and its data, checked and laid out once, ready for any kernel."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from kfjax._backend.config import Tuning, current_tuning
+from kfjax._backend.unroll import Program
+from kfjax._drivers.blocks import over_tracks
+from kfjax._drivers.data import Data
+from kfjax._drivers.groups import Group, group
+from kfjax._drivers.patterns import Pattern, pattern_of
+from kfjax._drivers.plan import plan_for
+from kfjax._drivers.sequential import likelihood
+from kfjax._drivers.track import Outcome, Track
+from kfjax._methods.default import method_for
+from kfjax._methods.method import Method
+from kfjax._model.arrays import AnyArray, is_traced, namespace
+from kfjax._model.checks import check_values
+from kfjax._model.faults import NumericalWarning
+from kfjax._model.model import Model
+from kfjax._model.places import Place, placed, places
+from kfjax._model.values import freeze
+
+# A kernel runs one track. It is compiled once, so it must be hashable.
+Kernel = Callable[[Track], Outcome]
+
+
+class Problem(eqx.Module):
+    """A pytree, so a whole fit can be compiled around it, once for each shape of data."""
+
+    model: Model
+    method: Method
+    extra: Any  # whatever else a kernel needs; it may hold PerTrack and PerStep values
+    groups: tuple[Group, ...]
+    order: AnyArray | None  # each track's row among those of all the groups
+    patterns: tuple[Pattern | None, ...] = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+    tuning: Tuning = eqx.field(static=True)
+
+    def with_model(self, model: Model) -> "Problem":
+        """The same problem for a model that differs only in its learned values."""
+        return dataclasses.replace(self, model=model)
+
+    def run(self, kernel: Kernel, *, batched: bool = True) -> list[Outcome]:
+        """The outcome for each group, with a leading axis of its tracks if `batched`."""
+        outcomes = []
+        for part in self.groups:
+            system = _cut_to(part, (self.model, self.method, self.extra))
+            part = part if part.members is None else dataclasses.replace(part, members=None)
+            leaves, structure = jax.tree.flatten((*system, part))
+            settings = self.patterns, self.dtype, self.tuning, _is_anchored(leaves), batched
+            outcomes.append(_run(kernel, structure, *settings, leaves))
+        return outcomes
+
+    def by_track(self, values: list[Array]) -> Array:
+        """One array in the order of the tracks, from one for each group."""
+        if self.order is None:
+            return values[0]
+        xp = namespace(values, self.order)
+        return jnp.asarray(xp.concatenate(values)[self.order])
+
+    def log_likelihood(self) -> Float[Array, " tracks"]:
+        """Each track's log-likelihood, NaN if it fails. A failed track has a zero gradient."""
+        return self.by_track([outcome.log_likelihood for outcome in self.run(likelihood)])
+
+
+def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) -> Problem:
+    """Check that the model fits the data, and lay both out."""
+    method = method_for(model, method)
+    model, method = as_arrays((model, method))
+    check_values(model)
+    system = placed({"": model, "method": method}) + placed(extra)
+    for place, leaf in system:
+        _check_axes(place, leaf, data)
+    dtype = working_dtype(data.rows.y, [leaf for _, leaf in system])
+    _check_precision(system, data, dtype)
+    groups, order = group(data, share_gaps=model.linear)
+    patterns = tuple(pattern_of(place, leaf) for place, leaf in system)
+    return Problem(model, method, extra, groups, order, patterns, dtype, current_tuning())
+
+
+def as_arrays(tree: Any) -> Any:
+    """`tree`, which may have been edited since it was built, with arrays for all its leaves."""
+    if all(map(eqx.is_array, jax.tree.leaves(tree))):
+        return tree
+    return freeze(jax.tree.map(lambda x: np.asarray(x, float) if type(x) in (int, float) else x, tree))
+
+
+def working_dtype(y: AnyArray, leaves: list[AnyArray]) -> Any:
+    """JAX's default, unless the data and all the model's arrays are float32."""
+    arrays = [y, *(x for x in leaves if x.ndim and jnp.issubdtype(x.dtype, jnp.floating))]
+    single = all(x.dtype.itemsize <= 4 for x in arrays)
+    return np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def cast(leaves: list[Any], where: tuple[Place, ...], dtype: Any) -> list[Any]:
+    """The leaves in the working type. Whole numbers stay so where they may be indices."""
+    return [
+        x.astype(dtype)
+        if jnp.issubdtype(x.dtype, jnp.floating) or place.kind not in (None, "params")
+        else x
+        for x, place in zip(leaves, where, strict=True)
+    ]
+
+
+@functools.partial(jax.jit, static_argnums=range(7))
+def _run(
+    kernel: Kernel,
+    structure: Any,
+    patterns: tuple[Pattern | None, ...],
+    dtype: Any,
+    tuning: Tuning,
+    anchored: bool,
+    batched: bool,
+    leaves: list[Array],
+) -> Outcome:
+    where, part = places(structure), jax.tree.unflatten(structure, leaves)[-1]
+    leaves = cast(leaves, where, dtype)
+
+    def restore(leaves: list[Any]) -> list[Any]:
+        known = [x if p is None else p.impose(x) for x, p in zip(leaves, patterns, strict=False)]
+        return known + leaves[len(known) :]
+
+    own = [place.per_track for place in where]
+    one = [jax.ShapeDtypeStruct(x.shape[o:], x.dtype) for x, o in zip(leaves, own, strict=True)]
+
+    def track(*leaves: Array) -> Track:
+        return Track(leaves, structure, restore, part.shape[1])
+
+    plan = plan_for(track, one, part, where, tuning, anchored)
+    outcome = over_tracks(Program(lambda *xs: kernel(track(*xs)), one), leaves, own, plan)
+    return outcome if batched else jax.tree.map(lambda x: x[0], outcome)
+
+
+def _is_anchored(leaves: list[Any]) -> bool:
+    """Whether the user has put some array on a particular device."""
+    return any(
+        isinstance(x, jax.Array)
+        and not isinstance(x, jax.core.Tracer)
+        and x.committed
+        and len(x.devices()) == 1
+        for x in leaves
+    )
+
+
+def _cut_to(part: Group, system: Any) -> Any:
+    """The values that vary over tracks and steps, for just the tracks and steps of one group."""
+    if part.members is None:
+        return system
+
+    def cut(place: Place, leaf: AnyArray) -> AnyArray:
+        xp = namespace(leaf, part.members)
+        if place.per_step:
+            axis = int(place.per_track)
+            leaf = xp.take(leaf, np.minimum(np.arange(part.shape[1]), leaf.shape[axis] - 1), axis)
+        return xp.take(leaf, part.members, 0) if place.per_track else leaf
+
+    return jax.tree.unflatten(jax.tree.structure(system), [cut(*pair) for pair in placed(system)])
+
+
+def _check_axes(place: Place, leaf: AnyArray, data: Data) -> None:
+    name, tracks, steps = place.name.lstrip("."), len(data.lengths), data.lengths.max()
+    if place.per_track and (len(leaf) != tracks or not data.batched):
+        found = f"there are {tracks} tracks" if data.batched else "y is a single track, not a batch"
+        raise ValueError(f"{name} is PerTrack with {len(leaf)} entries, but {found}.")
+    if place.lengths is not None:
+        lengths = np.frombuffer(place.lengths, np.int64)
+        if not place.per_track:
+            raise ValueError(f"The entries of {name} differ in length; wrap it in PerTrack.")
+        for i in np.flatnonzero(lengths != data.lengths)[:1]:
+            raise ValueError(
+                f"{name} has {lengths[i]} steps for track {i}, which has {data.lengths[i]}."
+            )
+    if place.per_step and (given := leaf.shape[place.per_track]) != steps:
+        raise ValueError(
+            f"{name} is PerStep with {given} entries; expected {steps}, one for each step. In the "
+            "dynamics, entry t carries the state from step t to t + 1, and the last moves nothing."
+        )
+
+
+def _check_precision(system: list[tuple[Place, AnyArray]], data: Data, dtype: Any) -> None:
+    """Warn if float32 cannot hold the measurements to within their noise."""
+    y = data.rows.y
+    noise = [(p, x) for p, x in system if p.name == ".sensor.R" and p.kind == "covariance"]
+    if dtype != np.float32 or len(noise) != 1 or is_traced((y, noise[0][1])):
+        return
+    place, R = noise[0][0], np.asarray(noise[0][1])
+    R = np.diagonal(R, axis1=-2, axis2=-1) if R.ndim - place.leading == 2 else R
+    std = np.sqrt(R.max(tuple(range(place.leading)))).reshape(-1)
+    columns = np.moveaxis(np.asarray(y), -1, 0)
+    largest = np.array([max(np.fmax.reduce(c, None), -np.fmin.reduce(c, None)) for c in columns])
+    step = np.spacing(np.nan_to_num(largest).astype(np.float32))
+    if len(std) in (1, len(step)) and (coarse := (step > std) & (std > 0)).any():
+        i = int(np.argmax(coarse))
+        warnings.warn(
+            f"In float32, rounding exceeds the noise: component {i} of y reaches {largest[i]:.3g}, "
+            f"where numbers are {step[i]:.2g} apart, but its noise has a standard deviation of "
+            f"{std[i % len(std)]:.2g}. Call kfjax.setup() for float64, or subtract a nearby origin.",
+            NumericalWarning,
+            stacklevel=5,
+        )

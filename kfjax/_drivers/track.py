@@ -1,0 +1,147 @@
+"""One track as a kernel sees it, and the loop over its steps."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from kfjax._methods.method import Details, Method
+from kfjax._model.faults import Code, first_of
+from kfjax._model.functions import Instant
+from kfjax._model.model import Step
+from kfjax._model.places import places
+from kfjax._model.values import resolve
+
+Carry = TypeVar("Carry")
+
+# A longer loop is cut into pieces. Its gradient then keeps one state for each piece, and one for
+# each step of a single piece, so its memory grows as the square root of the length.
+_LONG = 4096
+
+
+class Frame(NamedTuple):
+    """One step of one track."""
+
+    method: Method
+    step: Step
+    index: Int[Array, ""]
+    real: Bool[Array, ""] | bool  # false in the padding after the track's end
+    moves: Bool[Array, ""]  # whether a real step follows
+    extra: Any
+
+
+class Tally(NamedTuple):
+    """A track's log-likelihood so far, and its first fault."""
+
+    log_likelihood: Float[Array, ""]
+    rounding: Float[Array, ""]  # what the sum has lost, which in float32 would grow with the length
+    fault: Code
+    sound_steps: Int[Array, ""]
+
+    @staticmethod
+    def start(dtype: Any, fault: Code | int = 0) -> "Tally":
+        zero = jnp.zeros((), dtype)
+        return Tally(zero, zero, jnp.int32(fault), jnp.int32(0))
+
+    def add(self, log_likelihood: Float[Array, ""], fault: Code, steps: int = 1) -> "Tally":
+        term = log_likelihood + self.rounding
+        total, rounding = self.log_likelihood + term, self.rounding
+        if total.dtype != jnp.float64:
+            rounding = lax.stop_gradient(term - (total - self.log_likelihood))
+        fault = first_of(self.fault, fault)
+        return Tally(total, rounding, fault, self.sound_steps + jnp.int32(fault == 0) * steps)
+
+    def outcome(self, fields: Details) -> "Outcome":
+        ok = self.fault == 0
+        total = jnp.where(ok, self.log_likelihood, jnp.nan)
+        return Outcome(total, self.fault, jnp.where(ok, -1, self.sound_steps), fields)
+
+
+class Outcome(NamedTuple):
+    """What a kernel gives for one track. Each of the `fields` has a leading axis of steps."""
+
+    log_likelihood: Float[Array, ""]
+    fault: Code
+    failed_step: Int[Array, ""]
+    fields: Details
+
+
+@dataclasses.dataclass(frozen=True)
+class Track:
+    """The leaves of `(model, method, extra, group)` for one track, and how they fit together."""
+
+    leaves: Sequence[Any]
+    structure: Any
+    restore: Callable[[list[Any]], list[Any]]  # puts back the zeros that are known in advance
+    steps: int
+
+    def frame(self, index: int | Int[Array, ""]) -> Frame:
+        """The step with this index."""
+        return self._frame(jnp.int32(index), [leaf[index] for leaf in self._series()], False)
+
+    def scan(
+        self,
+        body: Callable[[Carry, Frame, Any], tuple[Carry, Any]],
+        carry: Carry,
+        xs: Any = None,
+        *,
+        reverse: bool = False,
+    ) -> tuple[Carry, Any]:
+        """`lax.scan` of `body(carry, frame, x)` over the steps."""
+        rows = jnp.arange(self.steps, dtype=jnp.int32), self._series(), xs
+        return lax.scan(self._stepper(body, False), carry, rows, reverse=reverse)
+
+    def fold(self, body: Callable[[Carry, Frame], Carry], carry: Carry) -> Carry:
+        """A forward `scan` with no outputs, whose gradient needs little memory however long."""
+
+        def silent(carry: Carry, frame: Frame, _: None) -> tuple[Carry, None]:
+            return body(carry, frame), None
+
+        if self.steps <= _LONG:
+            return self.scan(silent, carry)[0]
+        size = math.isqrt(self.steps)
+        count = -(-self.steps // size)
+
+        def cut(leaf: Array) -> Array:
+            padding = jnp.broadcast_to(leaf[-1], (size * count - self.steps, *leaf.shape[1:]))
+            return jnp.concatenate([leaf, padding]).reshape(count, size, *leaf.shape[1:])
+
+        index = jnp.arange(size * count, dtype=jnp.int32).reshape(count, size)
+        piece = _recomputed(functools.partial(lax.scan, self._stepper(silent, True)))
+        return lax.scan(piece, carry, (index, [*map(cut, self._series())], None))[0]
+
+    def _series(self) -> list[Array]:
+        pairs = zip(self.leaves, places(self.structure), strict=True)
+        return [leaf for leaf, place in pairs if place.per_step]
+
+    def _stepper(self, body: Callable[..., Any], padded: bool) -> Callable[[Any, Any], Any]:
+        def step(carry: Any, row: Any) -> Any:
+            index, leaves, x = row
+            new, out = body(carry, self._frame(index, leaves, padded), x)
+            return jax.tree.map(lambda a, old: jnp.asarray(a, jnp.result_type(old)), new, carry), out
+
+        return _recomputed(step)
+
+    def _frame(self, index: Int[Array, ""], rows: list[Array], padded: bool) -> Frame:
+        rest, pairs = iter(rows), zip(self.leaves, places(self.structure), strict=True)
+        leaves = self.restore([next(rest) if place.per_step else leaf for leaf, place in pairs])
+        model, method, extra, group = resolve(jax.tree.unflatten(self.structure, leaves))
+        length = self.steps if group.length is None else group.length
+        real = index < length if padded or group.length is not None else True
+        seen = (group.y == group.y if group.seen is None else group.seen) & real
+        dtype = group.y.dtype
+        t = index.astype(dtype) if group.t is None else group.t
+        now = Instant(t, jnp.ones((), dtype) if group.dt is None else group.dt, group.u)
+        step = Step(model, now, group.y, seen)
+        return Frame(method, step, index, real, index < length - 1, extra)
+
+
+def _recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Recomputing a step in reverse mode is faster than storing it, as well as smaller."""
+    return jax.checkpoint(function, prevent_cse=False)

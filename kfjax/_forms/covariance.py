@@ -1,0 +1,98 @@
+"""The forms that hold the covariance itself: the standard one, and Joseph's."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from kfjax._backend.linalg import (
+    SMALL,
+    decorrelate,
+    diagonal,
+    ldl,
+    rounding,
+    safe_divide,
+    symmetric,
+)
+from kfjax._forms.form import Conditioned, Form, ScalarUpdate, lost, one_by_one
+from kfjax._model.maps import Noise
+
+Cov = Float[Array, "n n"]
+
+
+class CovarianceForm(Form[Cov]):
+    """Holds P. With `sequential`, a measurement is taken one scalar at a time."""
+
+    sequential: bool | None = eqx.field(static=True, default=None)
+
+    @abc.abstractmethod
+    def posterior(
+        self,
+        P: Cov,
+        K: Float[Array, "n m"],
+        H: Float[Array, "m n"],
+        HP: Float[Array, "m n"],
+        R: Float[Array, "m m"],
+    ) -> Cov:
+        """P after an update with the gain K."""
+
+    def represent(self, cov: Cov) -> Cov:
+        return cov
+
+    def covariance(self, spread: Cov) -> Cov:
+        return spread
+
+    def marginalise(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Float[Array, "m m"]:
+        return symmetric(A @ spread @ A.T + noise.cov)
+
+    def condition(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
+        # Scalars are the cheaper way when all is small, and the safer: two sensors of one state
+        # give an innovation covariance that is singular to rounding under a wide prior.
+        small = len(A) <= SMALL and A.size <= 16 * SMALL
+        if small if self.sequential is None else self.sequential:
+            return self._one_by_one(spread, A, noise.cov)
+        return self._at_once(spread, A, noise.cov)
+
+    def revert(
+        self, spread: Cov, A: Float[Array, "m n"], noise: Noise
+    ) -> tuple[Float[Array, "n m"], Noise]:
+        given = self._at_once(spread, A, noise.cov)
+        return given.gain, Noise(given.spread)
+
+    def _at_once(self, P: Cov, H: Float[Array, "m n"], R: Float[Array, "m m"]) -> Conditioned:
+        HP = H @ P
+        W, s = decorrelate(symmetric(HP @ H.T + R))
+        K = safe_divide((W @ HP).T, s) @ W
+        return Conditioned(self.posterior(P, K, H, HP, R), K, W, s, lost(s, ldl(R)[1]))
+
+    def _one_by_one(self, P: Cov, A: Float[Array, "m n"], R: Float[Array, "m m"]) -> Conditioned:
+        initial = A**2 @ diagonal(P)
+
+        def update(P: Cov, h: Float[Array, " n"], r: Float[Array, ""], i: int) -> ScalarUpdate:
+            hP = h @ P
+            s = hP @ h + r
+            # With no noise, an earlier scalar may have left nothing of P along h but rounding.
+            scale = jnp.where(r == 0, initial[i], h**2 @ diagonal(P))
+            s = jnp.where(s <= rounding(P) * scale, 0, s)
+            k = hP / jnp.where(s == 0, jnp.inf, s)
+            return ScalarUpdate(
+                self.posterior(P, k[:, None], h[None], hP[None], r[None, None]), k, s
+            )
+
+        return one_by_one(update, P, A, R)
+
+
+class Standard(CovarianceForm):
+    """P+ = P - K H P. The cheapest, but it can lose a small variance under a large one."""
+
+    def posterior(self, P: Cov, K: Array, H: Array, HP: Array, R: Array) -> Cov:
+        return symmetric(P - K @ HP)
+
+
+class Joseph(CovarianceForm):
+    """P+ = (I - K H) P (I - K H)' + K R K', in which an error in K has no first-order effect."""
+
+    def posterior(self, P: Cov, K: Array, H: Array, HP: Array, R: Array) -> Cov:
+        left = P - K @ HP  # (I - K H) P, in this order so that no product is n by n by n
+        return symmetric(left + (K @ R - left @ H.T) @ K.T)

@@ -1,0 +1,126 @@
+"""Bayes' rule for one Gaussian, written once over a lineariser and a form."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from kfjax._backend.linalg import diagonal, identity, rounding
+from kfjax._forms.form import Form
+from kfjax._linearisers.lineariser import Lineariser
+from kfjax._methods.method import Details, Method, Updated
+from kfjax._model.angles import wrap
+from kfjax._model.faults import Code, Fault, fault_if, first_of
+from kfjax._model.maps import Conditional, Noise, Vector
+from kfjax._model.model import Step
+from kfjax._model.priors import Moments
+
+
+class Normal(NamedTuple):
+    """A Gaussian belief, with its covariance held in some form."""
+
+    mean: Vector
+    spread: Any
+
+
+class GaussianFilter(Method):
+    """The Kalman filter and the Rauch-Tung-Striebel smoother on a linearised model."""
+
+    lineariser: Lineariser
+    form: Form
+
+    def init(self, step: Step) -> Normal:
+        mean, cov = step.model.prior.moments(step)
+        return Normal(wrap(mean, step.angles), self.form.represent(cov))
+
+    def moments(self, belief: Normal, step: Step) -> Moments:
+        return Moments(belief.mean, self.form.covariance(belief.spread))
+
+    def transition(self, belief: Normal, step: Step) -> Conditional:
+        """The next state given this one, linearised for this belief."""
+        return self.lineariser(step.transition(belief.mean), self.moments(belief, step))
+
+    def observation(self, belief: Normal, step: Step) -> Conditional:
+        """The measurement given the state, linearised for this belief."""
+        return self.lineariser(step.observation(belief.mean), self.moments(belief, step))
+
+    def predict(self, belief: Normal, step: Step) -> tuple[Normal, Code]:
+        given = self.transition(belief, step)
+        mean = wrap(given.mean_at(belief.mean, step.angles), step.angles)
+        predicted = Normal(mean, self.form.marginalise(belief.spread, given.A, given.noise))
+        broken = is_broken(self.moments(predicted, step))
+        return predicted, first_of(given.fault, fault_if(broken, Fault.DYNAMICS))
+
+    def update(self, belief: Normal, step: Step) -> Updated:
+        return self.condition(belief, self.observation(belief, step), step)
+
+    def condition(self, belief: Normal, given: Conditional, step: Step) -> Updated:
+        """Take in this step's measurement, whose distribution given the state is `given`."""
+        seen, expected = step.seen, given.mean_at(belief.mean, step.angles)
+        check_width(step.y, expected)
+        v = jnp.where(seen, wrap(step.y - expected, step.observation(belief.mean).angles), 0)
+        # A missing component becomes a reading of nothing with unit noise, which changes nothing.
+        both = seen[:, None] & seen[None, :]
+        H = jnp.where(seen[:, None], given.A, 0)
+        R = jnp.where(both, given.noise.cov, identity(len(v), v))
+
+        spread, K, whitener, s, fault = self.form.condition(belief.spread, H, Noise(R))
+        posterior = Normal(wrap(belief.mean + K @ v, step.angles), spread)
+
+        w, exact = whitener @ v, s == 0
+        s = jnp.where(exact, 1, s)
+        counted = seen & ~exact
+        nis = jnp.where(exact, 0, w * w / s).sum()
+        log_likelihood = -(nis + (jnp.log(s) + jnp.where(counted, _LOG_2PI, 0)).sum()) / 2
+
+        size = jnp.where(seen, abs(expected) + abs(given.A) @ abs(belief.mean), 0)
+        contradicted = (exact & (abs(w) > rounding(v) ** 0.5 * size)).any()
+        fault = first_of(
+            given.fault,
+            fault_if(~jnp.isfinite(log_likelihood), Fault.SENSOR),
+            fault,
+            fault_if(contradicted, Fault.CONTRADICTION),
+        )
+        S = self.form.covariance(self.form.marginalise(belief.spread, given.A, given.noise))
+        details = {
+            "measurement_mean": wrap(expected, step.observation(belief.mean).angles),
+            "measurement_cov": S,
+            "innovation": jnp.where(seen, v, jnp.nan),
+            "innovation_cov": jnp.where(both, S, jnp.nan),
+            "whitened": jnp.where(counted, w / jnp.sqrt(s), jnp.nan),
+            "nis": nis,
+            "gain": K,
+        }
+        return Updated(posterior, log_likelihood, fault, details)
+
+    def backward(self, belief: Normal, step: Step) -> Conditional:
+        """This state given the next, and the measurements so far."""
+        given = self.transition(belief, step)
+        gain, noise = self.form.revert(belief.spread, given.A, given.noise)
+        return Conditional(given.mean_at(belief.mean, step.angles), belief.mean, gain, noise)
+
+    def smooth(self, belief: Normal, later: Normal, step: Step) -> tuple[Normal, Details]:
+        given = self.backward(belief, step)
+        mean = wrap(given.mean_at(later.mean, step.angles), step.angles)
+        smoothed = Normal(mean, self.form.marginalise(later.spread, given.A, given.noise))
+        return smoothed, {"lag_cov": given.A @ self.form.covariance(later.spread)}
+
+
+_LOG_2PI = math.log(2 * math.pi)
+
+
+def is_broken(moments: Moments) -> Array:
+    """Whether the mean is not finite, or a variance is NaN or negative beyond rounding."""
+    variances = diagonal(moments.cov)
+    floor = -(rounding(variances) ** 0.5) * abs(variances).sum()
+    return ~(jnp.isfinite(moments.mean.sum()) & (variances >= floor).all())
+
+
+def check_width(y: Float[Array, " m"], expected: Float[Array, " m"]) -> None:
+    if y.shape != expected.shape:
+        raise ValueError(
+            f"y has {len(y)} component(s) at each step, but the sensor gives {len(expected)}. "
+            "y is (T,), (T, m) or, for a batch, (tracks, T, m); so a batch of single readings "
+            "needs a last axis: y[..., None]."
+        )

@@ -1,0 +1,60 @@
+"""What every method does."""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from kfjax._model.faults import Code
+from kfjax._model.model import Model, Step
+from kfjax._model.priors import Moments
+
+# A belief is whatever a method carries from step to step: any pytree of arrays of fixed shapes.
+Belief = Any
+# Quantities that a user may ask to keep. Those that nobody asks for are never computed.
+Details = dict[str, Array]
+
+
+class Updated(NamedTuple):
+    belief: Belief
+    log_likelihood: Float[Array, ""]
+    fault: Code
+    details: Details
+
+
+class Method(eqx.Module):
+    """A filtering algorithm, as pure functions of one step of one track."""
+
+    def adapt(self, model: Model) -> Self:
+        """This method, made ready for `model`. Raises a `ValueError` if they do not go together."""
+        return self
+
+    @property
+    def kept(self) -> tuple[str, ...]:
+        """The details that estimates hold without being asked."""
+        return ()
+
+    @abc.abstractmethod
+    def init(self, step: Step) -> Belief:
+        """The belief before the first measurement."""
+
+    @abc.abstractmethod
+    def predict(self, belief: Belief, step: Step) -> tuple[Belief, Code]:
+        """Carry a belief from this step to the next."""
+
+    @abc.abstractmethod
+    def update(self, belief: Belief, step: Step) -> Updated:
+        """Take in this step's measurement."""
+
+    @abc.abstractmethod
+    def moments(self, belief: Belief, step: Step) -> Moments:
+        """The mean and covariance of a belief."""
+
+    def describe(self, belief: Belief, step: Step) -> Details:
+        """All that can be reported of a filtered or smoothed belief."""
+        return self.moments(belief, step)._asdict()
+
+    def smooth(self, belief: Belief, later: Belief, step: Step) -> tuple[Belief, Details]:
+        """The smoothed belief at this step, from its filtered one and the next smoothed one."""
+        raise ValueError(f"{type(self).__name__} has no smoother. Use filter, or another method.")

@@ -1,0 +1,62 @@
+"""Checks on the numbers in a model, wherever they are concrete."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax._model.places import Place, placed
+
+
+def check_values(tree: Any, owner: str = "") -> None:
+    """Raise a `ValueError` for a value that is not finite, or a covariance that is not one."""
+    for place, leaf in placed(tree):
+        if place.kind is None or isinstance(leaf, jax.core.Tracer):
+            continue
+        value = np.asarray(leaf)
+        if value.dtype.kind != "f":
+            if value.dtype.kind not in "iu":
+                continue
+            value = value.astype(float)
+        name = f"{owner}.{place.name}" if owner else place.name
+        if value.ndim < place.leading:
+            raise ValueError(
+                f"{name} has shape {value.shape}, but PerTrack(PerStep(a)) needs an axis of tracks "
+                "and then one of steps."
+            )
+        bad = np.isnan(value) if place.kind == "params" else ~np.isfinite(value)
+        _refuse(bad, name, place, "must be finite, but holds NaN or infinity")
+        if place.kind == "covariance":
+            _check_covariance(value, name, place)
+
+
+def _check_covariance(value: np.ndarray, name: str, place: Place) -> None:
+    shape = value.shape[place.leading :]
+    if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]):
+        raise ValueError(
+            f"{name} has shape {shape}; expected a covariance: a number, a vector (the diagonal) "
+            "or a square matrix. If it varies, wrap it in PerStep or PerTrack."
+        )
+    variances = np.diagonal(value, axis1=-2, axis2=-1) if len(shape) == 2 else value
+    _refuse(variances < 0, name, place, "must be a covariance, but has a negative variance")
+    if len(shape) < 2 or value.size == 0:
+        return
+    # Judged as a correlation matrix, so that the units do not matter. The allowance is for a
+    # matrix that was computed, perhaps in float32, and so is singular or symmetric only nearly.
+    allowance = 1e-6 * shape[0]
+    scale = np.sqrt(variances[..., :, None].astype(float) * variances[..., None, :])
+    asymmetric = abs(value - np.swapaxes(value, -1, -2)) > allowance * scale
+    _refuse(asymmetric, name, place, "must be a symmetric covariance matrix, but is not symmetric")
+    indefinite = "must be a covariance, but is not positive semidefinite"
+    _refuse(abs(value) > (1 + allowance) * scale, name, place, indefinite)
+    if shape[0] > 2:
+        correlation = value / np.where(scale == 0, 1, scale)
+        _refuse(np.linalg.eigvalsh(correlation) < -allowance, name, place, indefinite)
+
+
+def _refuse(bad: np.ndarray, name: str, place: Place, complaint: str) -> None:
+    if bad.any():
+        axes = ["track"] * place.per_track + ["step"] * place.per_step
+        first = np.argwhere(np.atleast_1d(bad))[0]
+        where = ", ".join(f"{axis} {i}" for axis, i in zip(axes, first, strict=False))
+        raise ValueError(f"{name} {complaint}{f' at {where}' if where else ''}.")

@@ -1,0 +1,77 @@
+"""The ways in which one track can fail during a run."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int
+
+
+class NumericalWarning(RuntimeWarning):
+    """A result cannot be trusted: a track failed, or the precision is too low for the data."""
+
+
+class Fault(enum.IntEnum):
+    """Why a track failed. `advice` explains it."""
+
+    NONE = 0
+    PRIOR = 1
+    DYNAMICS = 2
+    SENSOR = 3
+    PRECISION = 4
+    CONTRADICTION = 5
+    INTEGRATION = 6
+    TIME = 7
+    FORM = 8
+    SMOOTHER = 9
+
+    @property
+    def advice(self) -> str:
+        """The cause in words, and what to do about it."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Fault.NONE: "nothing went wrong",
+    Fault.PRIOR: "the prior is not finite, or its covariance is not positive semidefinite",
+    Fault.DYNAMICS: (
+        "the prediction is not finite, or has a negative variance. Check Q, and that the dynamics "
+        "and their derivative are finite at this state (a norm or square root has no derivative "
+        "at zero)"
+    ),
+    Fault.SENSOR: (
+        "the update is not finite. Check the measurement and R, and that the sensor and its "
+        "derivative are finite at this state (a range or bearing has no derivative at the origin)"
+    ),
+    Fault.PRECISION: (
+        "the innovation covariance is not positive, or is lost in rounding. Use form='sqrt' or "
+        "form='ud', or float64 with kfjax.setup()"
+    ),
+    Fault.CONTRADICTION: (
+        "a measurement differs from a prediction that the model says is exact. Give R or Q some "
+        "variance"
+    ),
+    Fault.INTEGRATION: (
+        "the gap to the next step is too long to integrate in max_substeps. Raise max_substeps, "
+        "tolerance or max_step, or add steps with missing measurements inside the gap"
+    ),
+    Fault.TIME: "the time goes backwards, or is not finite. Sort the track by time",
+    Fault.FORM: (
+        "this form cannot represent the model: the information form needs every variance to stay "
+        "above zero. Use form='sqrt', 'ud' or 'joseph'"
+    ),
+    Fault.SMOOTHER: "the smoothed estimate is not finite. Use form='sqrt', or float64",
+}
+
+Code = Int[Array, ""]
+
+
+def fault_if(condition: ArrayLike, fault: Fault) -> Code:
+    return jnp.where(condition, jnp.int32(fault), jnp.int32(Fault.NONE))
+
+
+def first_of(*codes: Code | int) -> Code:
+    """The first of these that is a fault."""
+    result = jnp.int32(codes[-1])
+    for code in reversed(codes[:-1]):
+        result = jnp.where(code != 0, jnp.int32(code), result)
+    return result

@@ -1,0 +1,127 @@
+"""A user's functions, which take the state and then whatever else they name."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from kfjax._model.values import Marker, as_value, freeze, resolve
+
+
+@dataclasses.dataclass(frozen=True)
+class Instant:
+    """The time `t` of one step, the interval `dt` to the next, and the input `u`, if any."""
+
+    t: Float[Array, ""]
+    dt: Float[Array, ""]
+    u: Float[Array, " k"] | None
+
+    def inputs(self, user: str) -> Float[Array, " k"]:
+        if self.u is None:
+            raise ValueError(f"{user} needs the inputs u, but none were given. Pass inputs=.")
+        return self.u
+
+
+def is_function(value: Any) -> bool:
+    while isinstance(value, Marker):
+        value = value.value
+    return callable(value)
+
+
+def as_function(value: Any, name: str, instead: str) -> Any:
+    if not is_function(value):
+        raise ValueError(
+            f"{name} must be a function of the state, but is a {type(value).__name__}. For a "
+            f"matrix, use {instead}."
+        )
+    return freeze(value)
+
+
+def as_value_or_function(value: Any, name: str) -> Any:
+    return freeze(value) if is_function(value) else as_value(value, name)
+
+
+def as_params(params: Mapping[str, Any] | None, fields: dict[str, Any]) -> dict[str, Any]:
+    """`params`, after checking it against the names that the functions among `fields` ask for."""
+    if params is not None and not isinstance(params, Mapping):
+        raise ValueError(f"params must be a dict, such as {{'drag': 0.1}}, but is {params!r}.")
+    params = dict(params or {})
+    for key in params:
+        if not isinstance(key, str) or key in ("t", "dt", "u", *fields):
+            taken = ", ".join(["t", "dt", "u", *fields])
+            raise ValueError(f"params cannot have the key {key!r}; use a name other than {taken}.")
+    unused = set(params)
+    for name, field in fields.items():
+        if is_function(field):
+            unused -= set(_wanted(resolve(field), name, params))
+    if unused:
+        raise ValueError(
+            f"params has {sorted(unused)}, which no function asks for. A function takes the state "
+            f"and then each parameter by name, as in def f(x, {min(unused)})."
+        )
+    return {key: _as_param(value, f"params[{key!r}]") for key, value in params.items()}
+
+
+def _as_param(value: Any, name: str) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_param(entry, f"{name}[{key!r}]") for key, entry in value.items()}
+    if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
+        try:
+            return as_value(value, name)
+        except ValueError:  # not an array, so perhaps a list of layers
+            return freeze(value)
+    if isinstance(value, float):
+        return np.asarray(value)
+    return value if eqx.is_array(value) else freeze(value)
+
+
+def _wanted(function: Callable[..., Any], name: str, params: Mapping[str, Any]) -> dict[str, bool]:
+    """The names that `function` takes after the state, and whether each is required."""
+    choices = ["t", "dt", "u", *params]
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return {}
+    if not arguments or (len(arguments) > 1 and arguments[0].name == "t"):
+        raise ValueError(f"{name} must take the state first, as in def {name}(x, t).")
+    wanted = {}
+    for argument in arguments[1:]:
+        required = argument.default is argument.empty
+        if argument.kind is argument.VAR_KEYWORD:
+            return dict.fromkeys(choices, False) | wanted
+        if argument.name in choices:
+            wanted[argument.name] = required
+        elif required and argument.kind is not argument.VAR_POSITIONAL:
+            raise ValueError(
+                f"{name} takes {argument.name!r}, which is none of {', '.join(choices)}. Rename "
+                f"it, or give it a value with params={{{argument.name!r}: ...}}."
+            )
+    return wanted
+
+
+def evaluate(
+    value: Any, x: Float[Array, " n"], now: Instant, params: Mapping[str, Any], name: str
+) -> Any:
+    """A function's result at `x`, or the value itself if it is not a function."""
+    if not callable(value):
+        return value
+    known = {"t": now.t, "dt": now.dt, "u": now.u, **params}
+    wanted = _wanted(value, name, params)
+    if wanted.get("u"):
+        now.inputs(name)
+    try:
+        result = value(x, **{key: known[key] for key in wanted if key != "u" or now.u is not None})
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise ValueError(
+            f"{name} must be written with jax.numpy: use jnp.sin for np.sin or math.sin, "
+            "jnp.array for np.array, and jnp.where for an `if` on the state."
+        ) from error
+    if result is None:
+        raise ValueError(f"{name} returned None; it must return an array.")
+    return jnp.asarray(result).astype(x.dtype)

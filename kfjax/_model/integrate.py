@@ -1,0 +1,100 @@
+"""Dormand and Prince's fifth-order Runge-Kutta method, with steps that adapt to its error."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from kfjax._backend.loops import repeat_while, select
+
+Z = TypeVar("Z")
+Scalar = Float[Array, ""]
+
+_STAGES = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+
+
+def runge_kutta(rate: Callable[[Z, Scalar], Z], z: Z, s: Scalar, h: Scalar) -> tuple[Z, Z]:
+    """One step of dz/ds = rate(z, s), and an estimate of its error."""
+
+    def combine(weights: Sequence[float], rates: list[Z]) -> Z:
+        return jax.tree.map(
+            lambda *ks: h * sum(w * k for w, k in zip(weights, ks, strict=True) if w), *rates
+        )
+
+    rates, end = [rate(z, s)], z
+    for weights in _STAGES:
+        end = jax.tree.map(jnp.add, z, combine(weights, rates))
+        rates.append(rate(end, s + sum(weights) * h))
+    return end, combine(_ERROR, rates)
+
+
+@dataclasses.dataclass(frozen=True)
+class Integrator:
+    """How finely to integrate. With no tolerance, the steps are equal and at most `max_step`."""
+
+    tolerance: float | None
+    max_step: float | None
+    max_substeps: int
+
+    def __call__(
+        self,
+        rate: Callable[[Z, Scalar], Z],
+        start: Z,
+        dt: Scalar,
+        relative_error: Callable[[Z, Z, float], Scalar],
+        is_safe: Callable[[Z, Scalar, Scalar], Bool[Array, ""]],
+    ) -> tuple[Z, Bool[Array, ""]]:
+        """z after `dt`, and whether it got there.
+
+        Args:
+            rate: dz/ds, where s runs from 0 to `dt`.
+            start: z at s = 0.
+            dt: The interval.
+            relative_error: A step's error as a multiple of the tolerance, from its end and error.
+            is_safe: A cheap trial of a step, from z, s and h. A step that overflows would put NaN
+                into reverse-mode derivatives even if it were then rejected, so it is never taken.
+        """
+        one = jnp.ones_like(dt)
+        longest = one
+        if self.max_step is not None:
+            longest = 1 / jnp.maximum(jnp.ceil(lax.stop_gradient(dt) / self.max_step - 1e-6), 1)
+
+        # `done` and `step` are fractions of dt, so the result differentiates in dt as well.
+        def attempt(state: tuple[Z, Scalar, Scalar, Any]) -> tuple[Z, Scalar, Scalar, Any]:
+            z, done, step, count = state
+            last = done + 1.001 * step >= 1
+            step = jnp.where(last, 1 - done, step)
+            reached = jnp.where(last, 1, done + step)
+            if self.tolerance is None:
+                return runge_kutta(rate, z, done * dt, step * dt)[0], reached, longest, count + 1
+            safe = is_safe(z, done * dt, step * dt)
+            end, error = runge_kutta(rate, z, done * dt, jnp.where(safe, step, 0) * dt)
+            tolerance = max(self.tolerance, 100 * float(jnp.finfo(dt.dtype).eps))
+            # Errors count against the spread at the end of the gap, which grows as it is crossed.
+            ratio = reached * relative_error(*lax.stop_gradient((end, error)), tolerance)
+            ratio = jnp.where(safe, lax.stop_gradient(ratio), jnp.inf)
+            growth = jnp.where(ratio < jnp.inf, 0.85 * lax.rsqrt(jnp.sqrt(ratio)), 0)
+            following = jnp.minimum(step * jnp.clip(growth, 0.1, 4), longest)
+            # Where even the rate is not finite, shorter steps cannot help: let the NaN through.
+            accepted = (ratio <= 1) | (~safe & (step < 1e-12))
+            return select(accepted, end, z), jnp.where(accepted, reached, done), following, count + 1
+
+        z, done, _, _ = repeat_while(
+            lambda state: (state[1] < 1) & (state[3] < self.max_substeps),
+            attempt,
+            (start, jnp.zeros_like(dt), longest, jnp.int32(0)),
+            self.max_substeps,
+        )
+        return z, done >= 1

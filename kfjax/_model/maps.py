@@ -1,0 +1,105 @@
+"""What dynamics and sensors both are at one step: a function of the state, plus noise."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from kfjax._backend.linalg import cholesky, symmetric
+from kfjax._model.angles import wrap
+from kfjax._model.faults import Code
+
+Vector = Float[Array, " n"]
+
+
+class Noise(NamedTuple):
+    """Gaussian noise of covariance `cov`. Where it is known to be G Q G', those are kept too."""
+
+    cov: Float[Array, "m m"]
+    G: Float[Array, "m q"] | None = None
+    Q: Float[Array, "q q"] | None = None
+
+    @staticmethod
+    def through(G: Float[Array, "m q"] | None, Q: Float[Array, "q q"]) -> "Noise":
+        return Noise(Q) if G is None else Noise(symmetric(G @ Q @ G.T), G, Q)
+
+    def sample(self, key: PRNGKeyArray) -> Float[Array, " m"]:
+        root = cholesky(self.cov) if self.G is None or self.Q is None else self.G @ cholesky(self.Q)
+        return root @ jax.random.normal(key, root.shape[1:], root.dtype)
+
+
+class Conditional(NamedTuple):
+    """y given x ~ N(value + A (x - point), noise)."""
+
+    point: Vector
+    value: Float[Array, " m"]
+    A: Float[Array, "m n"]
+    noise: Noise
+    fault: Code | int = 0
+
+    def mean_at(self, x: Vector, state_angles: tuple[int, ...]) -> Float[Array, " m"]:
+        if x is self.point:
+            return self.value
+        return self.value + self.A @ wrap(x - self.point, state_angles)
+
+
+class Map(abc.ABC):
+    """y = f(x) + noise.
+
+    Several methods take `cov`, the covariance of x. It gives the scale against which a map that
+    can only be approximated, such as the flow of a differential equation, judges its error.
+    """
+
+    angles: tuple[int, ...]  # among the components of y
+    linear: bool = False
+
+    @abc.abstractmethod
+    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
+        """The first-order expansion about `x`."""
+
+    @abc.abstractmethod
+    def values(self, xs: Float[Array, "p n"], cov: Float[Array, "n n"]) -> Float[Array, "p m"]:
+        """f at each of several points near one another."""
+
+    def sample(self, key: PRNGKeyArray, x: Vector) -> Float[Array, " m"]:
+        """A draw of y given x."""
+        given = self.tangent(x, jnp.zeros((len(x), len(x)), x.dtype))
+        y = wrap(given.value + given.noise.sample(key), self.angles)
+        return jnp.where(given.fault == 0, y, jnp.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class FunctionMap(Map):
+    """A map given by a function, which JAX differentiates."""
+
+    f: Callable[[Vector], Float[Array, " m"]]
+    noise: Callable[[Vector, int], Noise]  # of the state, and the size of y
+    angles: tuple[int, ...]
+
+    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
+        A, value = jax.jacfwd(lambda x: (self.f(x),) * 2, has_aux=True)(x)
+        return Conditional(x, value, A, self.noise(x, len(value)))
+
+    def values(self, xs: Float[Array, "p n"], cov: Float[Array, "n n"]) -> Float[Array, "p m"]:
+        return jax.vmap(self.f)(xs)
+
+
+@dataclasses.dataclass(frozen=True)
+class AffineMap(Map):
+    """y = A x + b + noise."""
+
+    A: Float[Array, "m n"]
+    b: Float[Array, " m"]
+    noise: Callable[[Vector, int], Noise]
+    angles: tuple[int, ...]
+    linear: bool = True
+
+    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
+        return Conditional(x, self.A @ x + self.b, self.A, self.noise(x, len(self.A)))
+
+    def values(self, xs: Float[Array, "p n"], cov: Float[Array, "n n"]) -> Float[Array, "p m"]:
+        return xs @ self.A.T + self.b[None, :]

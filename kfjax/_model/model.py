@@ -1,0 +1,70 @@
+"""The whole system, and how it looks at one step of one track."""
+
+import dataclasses
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float
+
+from kfjax._model.dynamics import AbstractDynamics
+from kfjax._model.functions import Instant
+from kfjax._model.maps import Map, Vector
+from kfjax._model.priors import AbstractPrior
+from kfjax._model.sensors import AbstractSensor
+
+_EXAMPLES = {
+    "dynamics": (AbstractDynamics, "LinearDynamics(F, Q), Dynamics(f, Q) or ContinuousDynamics"),
+    "sensor": (AbstractSensor, "LinearSensor(H, R) or Sensor(h, R)"),
+    "prior": (AbstractPrior, "Gaussian(mean, cov), Mixture or Diffuse(n)"),
+}
+
+
+class Model(eqx.Module):
+    """A system: how the state moves, how it is measured, and where it starts.
+
+    It says nothing about the algorithm. The prior describes the state at the first measurement, so
+    a run starts with an update.
+    """
+
+    dynamics: AbstractDynamics
+    sensor: AbstractSensor
+    prior: AbstractPrior
+
+    def __check_init__(self) -> None:
+        for name, (kind, examples) in _EXAMPLES.items():
+            part = getattr(self, name)
+            if not isinstance(part, kind):
+                raise ValueError(
+                    f"{name} must be such as {examples}, but is a {type(part).__name__}. The order "
+                    "is Model(dynamics, sensor, prior)."
+                )
+
+    @property
+    def linear(self) -> bool:
+        """Whether the dynamics and the sensor are both linear."""
+        return self.dynamics.linear and self.sensor.linear
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """What a method sees at one step of one track: a model of plain arrays, and the measurement.
+
+    Where `seen` is false, `y` holds anything, NaN included.
+    """
+
+    model: Model
+    now: Instant
+    y: Float[Array, " m"]
+    seen: Bool[Array, " m"]
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The states that are angles."""
+        return self.model.dynamics.angles
+
+    def transition(self, like: Vector) -> Map:
+        """The map from this state to the next."""
+        return self.model.dynamics.transition(self.now, like)
+
+    def observation(self, like: Vector) -> Map:
+        """The map from this state to its measurement."""
+        return self.model.sensor.observation(self.now, like)

@@ -1,0 +1,129 @@
+"""How measurements depend on the state."""
+
+import abc
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from kfjax._model.angles import as_indices
+from kfjax._model.checks import check_values
+from kfjax._model.dynamics import forcing, states
+from kfjax._model.functions import Instant, as_function, as_params, as_value_or_function, evaluate
+from kfjax._model.maps import AffineMap, FunctionMap, Map, Noise, Vector
+from kfjax._model.places import holds
+from kfjax._model.shapes import as_covariance, as_matrix, as_vector
+from kfjax._model.values import as_value
+
+
+class AbstractSensor(eqx.Module):
+    """Anything that gives, for each step, the map from the state to the measurement."""
+
+    @property
+    @abc.abstractmethod
+    def linear(self) -> bool:
+        """Whether the measurement's mean is an affine function of the state."""
+
+    @abc.abstractmethod
+    def observation(self, now: Instant, like: Vector) -> Map:
+        """The map at this step, for states of the size and type of `like`. Markers are off."""
+
+    def __check_init__(self) -> None:
+        check_values(self, "sensor")
+
+
+class NoisySensor(AbstractSensor):
+    """A sensor with the added noise v ~ N(0, R)."""
+
+    R: Any = holds("covariance")
+    params: dict[str, Any] = holds("params")
+    angles: tuple[int, ...] = eqx.field(static=True)
+
+    def _describe(self, R: Any, params: Any, angles: Any, **others: Any) -> None:
+        self.R = as_value_or_function(R, "sensor.R")
+        self.params = as_params(params, {**others, "R": self.R})
+        self.angles = as_indices(angles)
+
+    def _noise(self, x: Vector, m: int, now: Instant) -> Noise:
+        R = evaluate(self.R, x, now, self.params, "sensor.R")
+        return Noise(as_covariance(R, m, "sensor.R", f"the sensor gives {m} component(s)"))
+
+
+class LinearSensor(NoisySensor):
+    """y = H x + D u + offset + v, with v ~ N(0, R).
+
+    Args:
+        H: The measurement matrix, `(m, n)`.
+        R: The covariance of v: a number, a diagonal, a matrix, or a function that gives one.
+        D: How the inputs u act, `(m, k)`.
+        offset: A constant term, `(m,)`.
+        angles: The indices of the components of y that are angles in radians.
+        params: Values that the function `R` may name.
+    """
+
+    H: Any = holds("selector")
+    D: Any = holds("selector")
+    offset: Any = holds("vector")
+
+    def __init__(
+        self,
+        H: Any,
+        R: Any,
+        *,
+        D: Any = None,
+        offset: Any = None,
+        angles: Iterable[int] = (),
+        params: Mapping[str, Any] | None = None,
+    ) -> None:
+        if callable(H):
+            raise ValueError("H must be a matrix. For a function of the state, use Sensor(h, R).")
+        self.H = as_value(H, "sensor.H")
+        self.D = None if D is None else as_value(D, "sensor.D")
+        self.offset = None if offset is None else as_value(offset, "sensor.offset")
+        self._describe(R, params, angles, H=None, D=None, offset=None)
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    def observation(self, now: Instant, like: Vector) -> Map:
+        H = jnp.asarray(as_matrix(self.H, None, len(like), "sensor.H", states(like)))
+        b = forcing(self.D, self.offset, now, H @ like, "sensor.D", "sensor.offset")
+        return AffineMap(H, b, lambda x, m: self._noise(x, m, now), self.angles)
+
+
+class Sensor(NoisySensor):
+    """y = h(x, ...) + v, with v ~ N(0, R).
+
+    Args:
+        h: Takes the state, and then whichever it names of `t`, `dt`, `u` and the keys of `params`.
+        R: The covariance of v: a number, a diagonal, a matrix, or a function that gives one.
+        params: Values that the functions may name.
+        angles: The indices of the components of y that are angles in radians.
+    """
+
+    h: Any
+
+    def __init__(
+        self,
+        h: Callable[..., Any],
+        R: Any,
+        *,
+        params: Mapping[str, Any] | None = None,
+        angles: Iterable[int] = (),
+    ) -> None:
+        self.h = as_function(h, "sensor.h", "LinearSensor(H, R)")
+        self._describe(R, params, angles, h=self.h)
+
+    @property
+    def linear(self) -> bool:
+        return False
+
+    def observation(self, now: Instant, like: Vector) -> Map:
+        def h(x: Vector) -> Float[Array, " m"]:
+            result = evaluate(self.h, x, now, self.params, "sensor.h")
+            return as_vector(result, None, "The result of sensor.h")
+
+        return FunctionMap(h, lambda x, m: self._noise(x, m, now), self.angles)
