@@ -13,6 +13,7 @@ from kfjax._model.priors import Gaussian
 from kfjax._model.sensors import LinearSensor, Sensor
 from kfjax._model.tracks import Tracks
 from kfjax._model.values import Bounded, Covariance, PerStep, PerTrack, Positive, Real
+from kfjax.design._steady_state import steady_state
 
 __all__ = [
     "EKF",
@@ -41,6 +42,7 @@ __all__ = [
     "predict",
     "setup",
     "smooth",
+    "steady_state",
     "tuning",
     "update",
 ]

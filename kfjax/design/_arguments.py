@@ -10,6 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._model.arrays import AnyArray, as_floats, is_traced, namespace
+from kfjax._model.checks import _check_covariance
+from kfjax._model.places import Place
+from kfjax._model.shapes import as_covariance, as_matrix
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -67,51 +70,36 @@ def scalar(value: Any, name: str, *, positive: bool = False) -> Array:
     return on_device(array)
 
 
-def matrix(value: Any, name: str, rows: int | None = None, columns: int | None = None) -> AnyArray:
-    """A matrix. A number is 1 by 1, and a vector is one row, or one column if only that fits."""
-    given = finite(value, name)
-    array = given
-    if given.ndim < 2:
-        array = given.reshape((-1, 1) if columns == 1 and rows is not None else (1, -1))
-    if array.size == 0 or array.shape != (rows or len(array), columns or array.shape[1]):
-        raise ValueError(
-            f"{name} has shape {given.shape}; expected ({rows or 'any'}, {columns or 'any'})."
-        )
-    return array
+def matrix(
+    value: Any, name: str, rows: int | None = None, columns: int | None = None, why: str = ""
+) -> AnyArray:
+    array = finite(value, name)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty.")
+    return as_matrix(array, rows, columns, name, why or f"F is {rows or columns} wide")
+
+
+def square(value: Any, name: str) -> AnyArray:
+    array = finite(value, name)
+    n = len(array) if array.ndim else 1
+    return matrix(array, name, n, n, "it must be square")
 
 
 def system(F: Any, H: Any) -> tuple[AnyArray, AnyArray]:
-    F = matrix(F, "F")
-    if F.shape[0] != F.shape[1]:
-        raise ValueError(f"F has shape {F.shape}; expected a square matrix.")
+    F = square(F, "F")
     return F, matrix(H, "H", columns=len(F))
 
 
-def covariance(value: Any, name: str, n: int) -> AnyArray:
+def covariance(value: Any, name: str, n: int) -> Array:
     """A covariance matrix from a scalar (times the identity), a diagonal, or the matrix."""
     array = finite(value, name)
     if array.shape not in ((), (n,), (n, n)):
         raise ValueError(
             f"{name} has shape {array.shape}; expected a number, ({n},) or ({n}, {n})."
         )
-    xp = namespace(array)
-    if array.ndim < 2:
-        array = xp.diag(xp.broadcast_to(array, (n,)))
-    require(
-        is_covariance(array),
-        f"{name} must be a covariance: symmetric, with no negative eigenvalue.",
-    )
-    return (array + array.T) / 2
+    if not is_traced(array):
+        _check_covariance(np.asarray(array), name, Place())
+    return _as_covariance(on_device(array), n, name, "")
 
 
-def is_covariance(M: AnyArray) -> bool:
-    """Whether M is symmetric and positive semidefinite, to rounding, whatever its units."""
-    if is_traced(M):
-        return True
-    tolerance = np.finfo(M.dtype).eps ** 0.6 * len(M)
-    M = np.asarray(M, np.float64)
-    if np.any(np.diag(M) < 0) or np.any(M[np.diag(M) == 0]):
-        return False
-    sigma = np.sqrt(np.where(np.diag(M) > 0, np.diag(M), 1.0))
-    M = M / sigma[:, None] / sigma[None, :]
-    return np.abs(M - M.T).max() <= tolerance and np.linalg.eigvalsh(M)[0] >= -tolerance
+_as_covariance = jax.jit(as_covariance, static_argnums=(1, 2, 3))

@@ -107,6 +107,10 @@ class Discrete(Equation):
     def gain(self, P: Square) -> Gain:
         return divide(self.F @ P @ self.H.T + self.C, self.H @ P @ self.H.T + self.R)
 
+    def filter_gain(self, P: Square) -> Gain:
+        """The gain that corrects the present state. `gain` corrects the next."""
+        return divide(P @ self.H.T, self.H @ P @ self.H.T + self.R)
+
     def drift(self, K: Gain) -> Square:
         # Subtracting I first keeps the digits of a pole close to 1.
         return (self.F - jnp.eye(len(self.F))) - K @ self.H

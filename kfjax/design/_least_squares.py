@@ -157,7 +157,7 @@ def fuse(means: Any, covs: Sequence[Any] | Array | np.ndarray) -> Estimate:
         # Each weight is found by itself: 1 - K would lose a precise estimate beside a vague one.
         a, b = divide(other.cov, one.cov + other.cov), divide(one.cov, one.cov + other.cov)
         cov = a @ one.cov @ a.T + b @ other.cov @ b.T
-        return Estimate(a @ one.mean + b @ other.mean, (cov + cov.T) / 2), None
+        return Estimate(one.mean + b @ (other.mean - one.mean), (cov + cov.T) / 2), None
 
     rows = means.reshape(-1, n)
     fused, _ = jax.lax.scan(combine, Estimate(rows[0], stacked[0]), Estimate(rows[1:], stacked[1:]))

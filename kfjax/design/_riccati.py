@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._model.arrays import is_traced
+from kfjax._model.arrays import namespace
 from kfjax.design import _arguments as arguments
 from kfjax.design._differential import advance
 from kfjax.design._equations import Continuous, Discrete, Equation
@@ -73,7 +73,8 @@ def differential_riccati(
 @jax.jit
 @arguments.precise
 def _at_times(system: Continuous, P0: Array, t: Array) -> Array:
-    P = jax.lax.map(jax.checkpoint(lambda time: advance(system, P0, time)[0]), t.ravel())
+    F, G, Q = system.decorrelated()
+    P = jax.lax.map(jax.checkpoint(lambda time: advance(F, G, Q, P0, time)[0]), t.ravel())
     return P.reshape(t.shape + P0.shape)
 
 
@@ -82,15 +83,11 @@ def equation(kind: type[Kind], F: Any, H: Any, Q: Any, R: Any, cross_cov: Any = 
     F, H = arguments.system(F, H)
     m, n = H.shape
     Q, R = arguments.covariance(Q, "Q", n), arguments.covariance(R, "R", m)
-    C: Any = (
-        np.zeros((n, m)) if cross_cov is None else arguments.matrix(cross_cov, "cross_cov", n, m)
-    )
-    if cross_cov is not None and not is_traced((Q, R, C)):
-        coarsest = min((Q.dtype, R.dtype, C.dtype), key=lambda dtype: dtype.itemsize)
-        arguments.require(
-            arguments.is_covariance(np.block([[Q, C], [C.T, R]]).astype(coarsest)),
-            "cross_cov is too large for Q and R: [[Q, C], [C', R]] must be a covariance.",
-        )
+    C: Any = np.zeros((n, m))
+    if cross_cov is not None:
+        C = arguments.matrix(cross_cov, "cross_cov", n, m, f"H is {m} by {n}")
+        joint = namespace(Q, R, C).block([[Q, C], [C.T, R]])
+        arguments.covariance(joint, "With this cross_cov C, [[Q, C], [C', R]]", n + m)
     system = arguments.on_device(kind(F, H, Q, R, C))
     if kind is Continuous:
         arguments.require(

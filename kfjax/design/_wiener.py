@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from kfjax.design import _arguments as arguments
-from kfjax.design._equations import Continuous, Discrete, divide
+from kfjax.design._equations import Continuous, Discrete
 from kfjax.design._riccati import equation, stabilising_root
 
 
@@ -43,7 +43,7 @@ def discrete_wiener(
     arguments.scalar(dt, "dt", positive=True)
     system = equation(Discrete, F, H, Q, R, cross_cov)
     F, H, P = system.F, system.H, stabilising_root(system)
-    K, L, M = divide(P @ H.T, H @ P @ H.T + system.R), system.gain(P), _output(output, len(F))
+    K, L, M = system.filter_gain(P), system.gain(P), _output(output, len(F))
     return F - L @ H, L, M - M @ K @ H, M @ K, dt
 
 

@@ -200,7 +200,7 @@ def test_float32_tracking_at_any_rate(float32):
         ({"Q": [[1e-20, 1e-21], [0, 1e-20]]}, "Q must be"),
         ({"R": -1}, "R must be"),
         ({"R": 0}, "R must be positive definite"),
-        ({"cross_cov": [2, 0]}, "cross_cov is too large"),
+        ({"cross_cov": [2, 0]}, "With this cross_cov"),
         ({"method": "schur"}, "method must be one of"),
     ],
 )

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
 from scipy.linalg import solve_continuous_are, solve_discrete_are
@@ -7,11 +8,14 @@ from kfjax.design import continuous_wiener, discrete_wiener
 from tests.design.systems import random_system
 
 
+@pytest.mark.filterwarnings("ignore::scipy.signal.BadCoefficients")
 def test_first_order_process_gives_the_spectral_factorisation():
     numerator, denominator = signal.ss2tf(*continuous_wiener(-1, 1, 30, 20))
     pole = np.sqrt(1 + 30 / 20)
     assert_allclose(numerator, [[0, pole - 1]], atol=1e-14)
     assert_allclose(denominator, [1, pole])
+    w, response = signal.freqresp(continuous_wiener(-1, 1, 30, 20), [0.1, 7])
+    assert_allclose(response, (pole - 1) / (1j * w + pole))
 
 
 def test_continuous_step_response_settles_at_the_transfer_function():

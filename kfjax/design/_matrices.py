@@ -1,0 +1,107 @@
+"""The plain matrices of a linear model."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from kfjax._drivers.problem import as_arrays
+from kfjax._model.continuous import ContinuousDynamics
+from kfjax._model.discretise import discretise
+from kfjax._model.dynamics import AbstractDynamics, LinearDynamics, forcing, states
+from kfjax._model.functions import Instant
+from kfjax._model.maps import Conditional, Noise, Vector
+from kfjax._model.places import placed
+from kfjax._model.sensors import AbstractSensor
+from kfjax._model.shapes import as_matrix
+from kfjax._model.values import resolve
+
+T = TypeVar("T")
+
+
+def first(tree: T) -> T:
+    """Part of a model as it is at the first step of the first track, with the markers off."""
+    tree = as_arrays(tree)
+    leaves = [leaf[(0,) * place.leading] if place.leading else leaf for place, leaf in placed(tree)]
+    return resolve(jax.tree.unflatten(jax.tree.structure(tree), leaves))
+
+
+def state_count(dynamics: Any, user: str) -> int:
+    if not isinstance(dynamics, LinearDynamics | ContinuousDynamics) or not dynamics.linear:
+        raise ValueError(
+            f"{user} needs LinearDynamics, or ContinuousDynamics with a matrix for f, but got "
+            f"{type(dynamics).__name__}. Linearise a function first, with jax.jacfwd."
+        )
+    dynamics = first(dynamics)
+    F = dynamics.F if isinstance(dynamics, LinearDynamics) else dynamics.f
+    return len(F) if np.ndim(F) == 2 else math.isqrt(np.size(F))
+
+
+def unforced(part: T) -> T:
+    """Dynamics or a sensor without the terms that move only the mean."""
+    part = jax.tree.map(lambda leaf: leaf, part)  # a copy, which may be changed
+    for name in ("B", "D", "offset"):
+        if hasattr(part, name):
+            object.__setattr__(part, name, None)
+    return part
+
+
+def rate(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Conditional:
+    """dx/dt given x, with the spectral density for its noise."""
+    assert isinstance(dynamics, ContinuousDynamics)
+    F = jnp.asarray(as_matrix(dynamics.f, len(x), len(x), "dynamics.f", states(x)))
+    b = forcing(dynamics.B, dynamics.offset, now, x, "dynamics.B", "dynamics.offset")
+    return Conditional(x, F @ x + b, F, dynamics._noise(x, now))
+
+
+def transition(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Conditional:
+    return dynamics.transition(now, x).tangent(x, jnp.zeros_like(jnp.outer(x, x)))
+
+
+def observation(sensor: AbstractSensor, now: Instant, x: Vector) -> Conditional:
+    return sensor.observation(now, x).tangent(x, jnp.zeros_like(jnp.outer(x, x)))
+
+
+def through(noise: Noise, cross_cov: Any, m: int) -> Array:
+    """G C: the covariance of all the process noise with v, from that of w with v."""
+    G = jnp.eye(len(noise.cov)) if noise.G is None else noise.G
+    why = f"w has {G.shape[1]} component(s) and v has {m}"
+    return G @ as_matrix(cross_cov, G.shape[1], m, "cross_cov", why)
+
+
+def invariant_system(
+    dynamics: AbstractDynamics, sensor: AbstractSensor, now: Instant, x: Vector
+) -> tuple[Array, Array, Noise, Array]:
+    """F, H, the process noise and R, for the interval `now.dt`, of a model that never changes."""
+    dynamics, sensor = unforced(dynamics), unforced(sensor)
+
+    def matrices(x: Vector, t: Array, u: Array | None) -> tuple[Array, Array, Noise, Array]:
+        instant = dataclasses.replace(now, t=t, u=u)
+        seen = observation(sensor, instant, x)
+        continuous = isinstance(dynamics, ContinuousDynamics)
+        moved = rate(dynamics, instant, x) if continuous else transition(dynamics, instant, x)
+        return moved.A, seen.A, moved.noise, seen.noise.cov
+
+    F, H, noise, R = _constant(matrices, x, now.t, now.u)
+    if isinstance(dynamics, ContinuousDynamics):
+        F, _, Q = discretise(F, jnp.zeros((len(x), 1), x.dtype), noise.cov, now.dt)
+        noise = Noise(Q)
+    return F, H, noise, R
+
+
+def _constant(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, which must not use its arguments' values."""
+    jax.eval_shape(function, *args)  # so that its own errors are not mistaken for the one below
+    try:
+        # vmap refuses to give just one result if that depends on what it maps over.
+        return jax.vmap(function, out_axes=None)(*jax.tree.map(lambda arg: arg[None], args))
+    except ValueError:
+        raise ValueError(
+            "A steady state needs G, Q and R that do not depend on the state, the time or the "
+            "inputs. For covariances that change, use kfjax.design.covariance_analysis."
+        ) from None
