@@ -2,7 +2,9 @@
 
 from kfjax._backend.config import setup, tuning
 from kfjax._drivers.estimates import Estimates
+from kfjax._drivers.forecast import forecast
 from kfjax._drivers.run import filter, log_likelihood, smooth
+from kfjax._drivers.simulate import simulate
 from kfjax._drivers.steps import State, init, predict, update
 from kfjax._methods.kalman import EKF, KF
 from kfjax._model.continuous import ContinuousDynamics
@@ -37,10 +39,12 @@ __all__ = [
     "State",
     "Tracks",
     "filter",
+    "forecast",
     "init",
     "log_likelihood",
     "predict",
     "setup",
+    "simulate",
     "smooth",
     "steady_state",
     "tuning",

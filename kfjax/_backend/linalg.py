@@ -76,12 +76,16 @@ def ldl(A: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]
     return jnp.stack(columns, axis=1), jnp.stack(pivots)
 
 
-def _eliminate(A: Array, column: Array, pivot: Array, scale: Array, below: Any) -> tuple[Array, ...]:
+def _eliminate(
+    A: Array, column: Array, pivot: Array, scale: Array, below: Any
+) -> tuple[Array, ...]:
     """One column of L, its pivot, and what then remains of A."""
     usable = pivot > rounding(A) * scale
     multipliers = jnp.where((below > 0) & usable, column / jnp.where(usable, pivot, 1), 0)
     negligible = pivot >= -(rounding(A) ** 0.5) * scale
-    pivot = jnp.where(usable, pivot, jnp.where(negligible, pivot - lax.stop_gradient(pivot), jnp.nan))
+    pivot = jnp.where(
+        usable, pivot, jnp.where(negligible, pivot - lax.stop_gradient(pivot), jnp.nan)
+    )
     return jnp.where(below == 0, 1, multipliers), pivot, A - jnp.outer(multipliers, column)
 
 

@@ -62,7 +62,9 @@ def repeat_while(
             needed = anywhere(unfinished(value))
             return lax.cond(needed, inner, lambda v: v, value), None
 
-        return lambda value: lax.scan(jax.checkpoint(step, prevent_cse=False), value, length=rounds)[0]
+        return lambda value: lax.scan(
+            jax.checkpoint(step, prevent_cse=False), value, length=rounds
+        )[0]
 
     loop = lambda value: select(unfinished(value), body(value), value)  # noqa: E731
     for _ in range(levels):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,10 +16,6 @@ from jaxtyping import Array
 from kfjax._backend.unroll import Program
 from kfjax._drivers.track import Outcome
 
-import os
-# The most operations in an unrolled step. The time to compile grows faster than their number.
-_BUDGET = int(os.environ.get("BUDGET", 4000))
-_BUDGET_WITH_DERIVATIVE = int(os.environ.get("BUDGETD", 1500))
 # Up to this many numbers, each track keeps its own gradient in the shared parameters.
 _FEW_PARAMETERS = 256
 
@@ -41,33 +37,44 @@ def over_tracks(program: Program, args: list[Array], own: list[bool], plan: Plan
     """`program` for each track. The arguments marked in `own` have a leading axis of tracks."""
     args, own = [*program.captured, *args], [False] * len(program.captured) + own
 
-    def run(args: list[Array], own: Sequence[bool], budget: int) -> Outcome:
-        return program.unrolled(args, own, budget) if plan.unroll else program.plain(args, own)
-
-    @jax.custom_jvp
-    def outcomes(args: list[Array]) -> Outcome:
-        return _in_blocks(lambda block: run(block, own, _BUDGET), args, own, plan)
-
-    def jvp(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Outcome, Outcome]:
-        (args,), (tangents,) = primals, tangents
-        moved = {
-            i: tangent
-            for i, tangent in enumerate(tangents)
-            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-        }
-        differentiable = functools.partial(run, budget=_BUDGET_WITH_DERIVATIVE)
+    def derivative(args: list[Array], moved: dict[int, Array]) -> tuple[Outcome, Outcome]:
         few = sum(args[i].size for i in moved if not own[i]) <= _FEW_PARAMETERS
         if few and not plan.shared and not program.outputs.fields:
-            return _by_gradients(differentiable, args, own, moved, plan)
-        outcome = outcomes(args)
-        return outcome, _by_recomputing(differentiable, args, own, moved, plan, outcome.fault == 0)
+            return _by_gradients(program, args, own, moved, plan)
+        outcome = run(args)
+        return outcome, _by_recomputing(program, args, own, moved, plan, outcome.fault == 0)
 
-    outcomes.defjvp(jvp, symbolic_zeros=True)
-    return outcomes(args)
+    run = _with_derivative(program, own, plan, derivative)
+    return run(args)
+
+
+def _with_derivative(
+    program: Program, own: list[bool], plan: Plan, derivative: Callable[..., Any]
+) -> Block:
+    """Runs in the fastest way, which has no derivatives, and takes those from `derivative`."""
+
+    @jax.custom_jvp
+    def run(args: list[Array]) -> Any:
+        return _in_blocks(lambda block: _run(program, block, own, plan, True), args, own, plan)
+
+    def jvp(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
+        moved = {
+            i: tangent
+            for i, tangent in enumerate(tangents[0])
+            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        }
+        return derivative(primals[0], moved)
+
+    run.defjvp(jvp, symbolic_zeros=True)
+    return run
+
+
+def _run(program: Program, args: list[Array], own: list[bool], plan: Plan, final: bool) -> Any:
+    return program.unrolled(args, own, final=final) if plan.unroll else program.plain(args, own)
 
 
 def _by_gradients(
-    run: Callable[..., Outcome], args: list[Array], own: list[bool], moved: dict[int, Array], plan: Plan
+    program: Program, args: list[Array], own: list[bool], moved: dict[int, Array], plan: Plan
 ) -> tuple[Outcome, Outcome]:
     """The derivative of the likelihood alone, from each track's gradient.
 
@@ -75,15 +82,23 @@ def _by_gradients(
     of a failed track are dropped, so that its NaN cannot reach a parameter that it shares.
     """
 
-    def block(args: list[Array]) -> tuple[Outcome, dict[int, Array]]:
-        def total(values: dict[int, Array]) -> tuple[Array, Outcome]:
-            outcome = run(_replaced(args, values), [o or i in moved for i, o in enumerate(own)])
-            return outcome.log_likelihood.sum(), outcome
+    def with_gradients(*args: Array) -> tuple[Outcome, dict[int, Array]]:
+        def likelihood(values: dict[int, Array]) -> tuple[Array, Outcome]:
+            outcome = program(*_replaced(list(args), values))
+            return outcome.log_likelihood, outcome
 
-        gradients, outcome = jax.grad(total, has_aux=True)(_for_each_track(args, own, moved))
-        return outcome, {i: _where(outcome.fault == 0, g, 0) for i, g in gradients.items()}
+        gradients, outcome = jax.grad(likelihood, has_aux=True)({i: args[i] for i in moved})
+        return outcome, {i: jnp.where(outcome.fault == 0, g, 0) for i, g in gradients.items()}
 
-    outcome, gradients = _in_blocks(block, args, own, plan)
+    def second_derivative(args: list[Array], moved: dict[int, Array]) -> Any:
+        def run(values: dict[int, Array]) -> Any:
+            block = functools.partial(_run, both, own=own, plan=plan, final=False)
+            return _in_blocks(block, _replaced(args, values), own, plan)
+
+        return jax.jvp(run, ({i: args[i] for i in moved},), (moved,))
+
+    both = Program(with_gradients, one_track(args, own))
+    outcome, gradients = _with_derivative(both, own, plan, second_derivative)(args)
     change = jnp.zeros_like(outcome.log_likelihood)
     for i, gradient in gradients.items():
         terms = gradient * (moved[i] if own[i] else moved[i][None])
@@ -92,8 +107,13 @@ def _by_gradients(
     return outcome, Outcome(change, nothing, nothing, {})  # pyright: ignore[reportArgumentType]
 
 
+def one_track(args: list[Array], own: list[bool]) -> list[jax.ShapeDtypeStruct]:
+    """The types of the arguments for a single track."""
+    return [jax.ShapeDtypeStruct(x.shape[o:], x.dtype) for x, o in zip(args, own, strict=True)]
+
+
 def _by_recomputing(
-    run: Callable[..., Outcome],
+    program: Program,
     args: list[Array],
     own: list[bool],
     moved: dict[int, Array],
@@ -106,20 +126,16 @@ def _by_recomputing(
     def block(args: list[Array]) -> Outcome:
         *args, ok = args
         if plan.shared:  # a fault is then common to all the tracks
-            return run(args, own)
-        values = _for_each_track(args, own, moved)
+            return _run(program, args, own, plan, False)
+        values = {i: args[i] if own[i] else lax.broadcast(args[i], ok.shape) for i in moved}
         values = {i: _where(ok, x, lax.stop_gradient(x)) for i, x in values.items()}
-        return run(_replaced(args, values), [o or i in moved for i, o in enumerate(own)])
+        widened = [o or i in moved for i, o in enumerate(own)]
+        return _run(program, _replaced(args, values), widened, plan, False)
 
     def everything(values: dict[int, Array]) -> Outcome:
         return _in_blocks(block, [*_replaced(args, values), ok], [*own, True], plan)
 
     return jax.jvp(everything, ({i: args[i] for i in moved},), (moved,))[1]
-
-
-def _for_each_track(args: list[Array], own: list[bool], which: Any) -> dict[int, Array]:
-    count = len(args[own.index(True)])
-    return {i: args[i] if own[i] else lax.broadcast(args[i], (count,)) for i in which}
 
 
 def _replaced(args: list[Array], values: dict[int, Array]) -> list[Array]:

@@ -1,5 +1,6 @@
 """The result of a run."""
 
+import dataclasses
 import warnings
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -126,7 +127,9 @@ class Estimates(eqx.Module):
         size = f"{low if low == high else f'{low} to {high}'} steps"
         size = f"{self.fault.size} tracks of {size}" if self.fault.ndim else size
         failed = np.count_nonzero(self.fault)
-        total = f"{failed} failed" if failed else f"log-likelihood {np.sum(self.log_likelihood):.6g}"
+        total = (
+            f"{failed} failed" if failed else f"log-likelihood {np.sum(self.log_likelihood):.6g}"
+        )
         states = f"; states {', '.join(self.names)}" if self.names else ""
         return f"Estimates({size}{states}; {total}; with {', '.join(self.fields)})"
 
@@ -161,6 +164,13 @@ class Estimates(eqx.Module):
 def _index(array: AnyArray, at: Any) -> Array:
     # Through NumPy, because JAX would compile a slice for each length of track.
     return array[at] if is_traced(array) else jnp.asarray(np.asarray(array)[at])
+
+
+def last_steps(estimates: Estimates, count: int) -> Estimates:
+    """The last steps of each track of a batch."""
+    at = np.arange(len(estimates))[:, None], estimates.lengths[:, None] + np.arange(-count, 0)
+    fields = {name: _index(estimates._field(name), at) for name in estimates.fields}
+    return dataclasses.replace(estimates, _groups=(fields,), _layout=None)
 
 
 def collect(problem: Problem, data: Data, outcomes: list[Outcome]) -> Estimates:

@@ -113,7 +113,8 @@ def _even(y: AnyArray, t: Any, dt: Any, u: Any, share_gaps: bool) -> Group:
 
 
 def _take(array: AnyArray, at: np.ndarray) -> AnyArray:
-    return namespace(array).take(array, at, axis=0)
+    xp = namespace(array)
+    return xp.take(xp.asarray(array), at, axis=0)
 
 
 def _own(array: AnyArray) -> PerTrack:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from kfjax._backend.config import Tuning, current_tuning
 from kfjax._backend.unroll import Program
-from kfjax._drivers.blocks import over_tracks
+from kfjax._drivers.blocks import one_track, over_tracks
 from kfjax._drivers.data import Data
 from kfjax._drivers.groups import Group, group
 from kfjax._drivers.patterns import Pattern, pattern_of
@@ -92,7 +92,9 @@ def as_arrays(tree: Any) -> Any:
     """`tree`, which may have been edited since it was built, with arrays for all its leaves."""
     if all(map(eqx.is_array, jax.tree.leaves(tree))):
         return tree
-    return freeze(jax.tree.map(lambda x: np.asarray(x, float) if type(x) in (int, float) else x, tree))
+    return freeze(
+        jax.tree.map(lambda x: np.asarray(x, float) if type(x) in (int, float) else x, tree)
+    )
 
 
 def working_dtype(y: AnyArray, leaves: list[AnyArray]) -> Any:
@@ -131,7 +133,7 @@ def _run(
         return known + leaves[len(known) :]
 
     own = [place.per_track for place in where]
-    one = [jax.ShapeDtypeStruct(x.shape[o:], x.dtype) for x, o in zip(leaves, own, strict=True)]
+    one = one_track(leaves, own)
 
     def track(*leaves: Array) -> Track:
         return Track(leaves, structure, restore, part.shape[1])
@@ -159,6 +161,7 @@ def _cut_to(part: Group, system: Any) -> Any:
 
     def cut(place: Place, leaf: AnyArray) -> AnyArray:
         xp = namespace(leaf, part.members)
+        leaf = xp.asarray(leaf)
         if place.per_step:
             axis = int(place.per_track)
             leaf = xp.take(leaf, np.minimum(np.arange(part.shape[1]), leaf.shape[axis] - 1), axis)

@@ -87,7 +87,9 @@ class Smoother:
         first = begin(track)
         (_, tally), (filtered, early) = track.scan(forward, first)
         # The last step takes its filtered belief, so any belief will do to start from.
-        (_, broken_at), late = track.scan(backward, (first[0], jnp.int32(-1)), filtered, reverse=True)
+        (_, broken_at), late = track.scan(
+            backward, (first[0], jnp.int32(-1)), filtered, reverse=True
+        )
         smoother_failed = (tally.fault == 0) & (broken_at >= 0)
         failure = tally._replace(fault=jnp.int32(Fault.SMOOTHER), sound_steps=broken_at)
         fields = early | {name: value for name, value in late.items() if value is not None}

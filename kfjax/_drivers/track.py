@@ -124,7 +124,9 @@ class Track:
         def step(carry: Any, row: Any) -> Any:
             index, leaves, x = row
             new, out = body(carry, self._frame(index, leaves, padded), x)
-            return jax.tree.map(lambda a, old: jnp.asarray(a, jnp.result_type(old)), new, carry), out
+            return jax.tree.map(
+                lambda a, old: jnp.asarray(a, jnp.result_type(old)), new, carry
+            ), out
 
         return _recomputed(step)
 

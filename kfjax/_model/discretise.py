@@ -60,7 +60,9 @@ def discretise(
     return Discretised(eye + E, B, Q)
 
 
-def _horner_step(terms: tuple[Array, ...], A: Array, B: Array, W: Array, h: Array) -> tuple[Array, ...]:
+def _horner_step(
+    terms: tuple[Array, ...], A: Array, B: Array, W: Array, h: Array
+) -> tuple[Array, ...]:
     S, SB, SW = terms
     AW = A @ SW
     return identity(len(A), W) + h * (A @ S), B + h * (A @ SB), W + h * (AW + AW.T)

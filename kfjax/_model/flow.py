@@ -79,7 +79,9 @@ def _ratio(error: Array, scale: Array) -> Scalar:
     return jnp.where(error == 0, 0, abs(error) / scale).max()
 
 
-def _mean_error(start: Array, end: Array, error: Array, variance: Array, tolerance: float) -> Scalar:
+def _mean_error(
+    start: Array, end: Array, error: Array, variance: Array, tolerance: float
+) -> Scalar:
     """A state that is known exactly is judged against the distance that it has moved."""
     scale = jnp.where(variance > 0, jnp.sqrt(variance), abs(end - start))
     return _ratio(error, tolerance * scale + rounding(end) * abs(end))

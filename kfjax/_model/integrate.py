@@ -89,7 +89,12 @@ class Integrator:
             following = jnp.minimum(step * jnp.clip(growth, 0.1, 4), longest)
             # Where even the rate is not finite, shorter steps cannot help: let the NaN through.
             accepted = (ratio <= 1) | (~safe & (step < 1e-12))
-            return select(accepted, end, z), jnp.where(accepted, reached, done), following, count + 1
+            return (
+                select(accepted, end, z),
+                jnp.where(accepted, reached, done),
+                following,
+                count + 1,
+            )
 
         z, done, _, _ = repeat_while(
             lambda state: (state[1] < 1) & (state[3] < self.max_substeps),

@@ -75,7 +75,11 @@ class Tracks(eqx.Module):
                 )
         if lengths.size == 0 or lengths.min() < 1:
             raise ValueError("lengths must list at least one track, each of at least one row.")
-        return object.__new__(cls)._fill(_rows(y, lengths, t, u), lengths, ids)
+        return cls._assemble(_rows(y, lengths, t, u), lengths, ids)
+
+    @classmethod
+    def _assemble(cls, rows: Rows, lengths: np.ndarray, ids: Sequence[Hashable] | None) -> "Tracks":
+        return object.__new__(cls)._fill(rows, lengths, ids)
 
     def _fill(self, rows: Rows, lengths: np.ndarray, ids: Sequence[Hashable] | None) -> "Tracks":
         if ids is not None and len(ids) != len(lengths):
@@ -131,7 +135,7 @@ class Tracks(eqx.Module):
         parts = (self.rows.y, self.rows.t, self.rows.dt, self.rows.u)
         y, t, dt, u = (None if part is None else part[index] for part in parts)
         ids = None if self.ids is None else [self.ids[i] for i in chosen]
-        return object.__new__(Tracks)._fill(Rows(y, t, dt, u), lengths, ids)
+        return Tracks._assemble(Rows(y, t, dt, u), lengths, ids)
 
     def __repr__(self) -> str:
         low, high = self.lengths.min(), self.lengths.max()

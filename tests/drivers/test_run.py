@@ -43,7 +43,9 @@ def test_gradients_match_the_joint_gaussian(sizes):
         return jnp.sin(estimates.mean).sum() + (estimates.cov**2).sum() + estimates.log_likelihood
 
     actual = jax.grad(lambda s: score(kf.smooth(as_model(s), y, inputs=u)))(system)
-    assert_close(actual, jax.jit(jax.grad(lambda s: score(oracle.posterior(s, y, u))))(system), 1e-8)
+    assert_close(
+        actual, jax.jit(jax.grad(lambda s: score(oracle.posterior(s, y, u))))(system), 1e-8
+    )
 
 
 def test_hessian_matches_the_joint_gaussian(sizes):
@@ -57,7 +59,9 @@ def test_hessian_matches_the_joint_gaussian(sizes):
         return jax.jit(both)(jnp.array([0.9, 1.2, 0.7, 1.1]))
 
     actual = derivatives(lambda z: kf.log_likelihood(as_model(scaled(z)), y, inputs=u))
-    assert_close(actual, derivatives(lambda z: oracle.posterior(scaled(z), y, u).log_likelihood), 1e-8)
+    assert_close(
+        actual, derivatives(lambda z: oracle.posterior(scaled(z), y, u).log_likelihood), 1e-8
+    )
 
 
 def test_details_are_the_textbook_quantities():
@@ -69,6 +73,13 @@ def test_details_are_the_textbook_quantities():
         v = y[t] - H @ before.mean[t] - system["D"][t] @ u[t] - system["d"][t]
         S = H @ before.cov[t] @ H.T + system["R"][t]
         white = np.linalg.solve(np.linalg.cholesky(S), v)
-        expected = before.mean[t], before.cov[t], v, S, before.cov[t] @ H.T @ np.linalg.inv(S), white
+        expected = (
+            before.mean[t],
+            before.cov[t],
+            v,
+            S,
+            before.cov[t] @ H.T @ np.linalg.inv(S),
+            white,
+        )
         assert_close([getattr(run, name)[t] for name in keep], list(expected))
         assert_close(run.nis[t], white @ white)

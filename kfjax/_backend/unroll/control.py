@@ -4,6 +4,7 @@ Whatever in a scan's body does not depend on the loop is thereby computed once, 
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -12,7 +13,8 @@ import numpy as np
 from jax import lax
 
 from kfjax._backend.unroll import lanes
-from kfjax._backend.unroll.graph import Graph, Node, Value, array_of, evaluate, reach
+from kfjax._backend.unroll.graph import Graph, Node, Value, array_of
+from kfjax._backend.unroll.schedule import evaluate, reach
 
 Read = Callable[[Graph, Any, Sequence[Value]], list[Value]]
 
@@ -43,27 +45,37 @@ def _deeper(graph: Graph) -> Iterator[int]:
 
 
 class _Body:
-    """The part of the graph between some placeholders and some outputs."""
+    """The part of the graph that lies between a scope's placeholders and some outputs."""
 
-    def __init__(self, inputs: list[Node], outputs: list[Node], depth: int) -> None:
-        self.inputs, self.outputs = inputs, outputs
-        self.work, self.free = reach(outputs, depth)
-        self.weight = sum(node.weight for node in self.work)
+    def __init__(self, graph: Graph, outputs: list[Node], depth: int) -> None:
+        self.outputs, self.depth, self.final = outputs, depth, graph.final
+        work, self.given = reach(outputs, depth)
+        self.free = [node for node in self.given if node.depth < depth]
+        self.weight = sum(node.weight for node in work)
 
-    def __call__(self, arrays: Sequence[Any], results: list[Node], width: int) -> list[Any]:
-        """Run on the arrays of `inputs` and `free`, giving outputs as wide as `results`."""
-        known = dict(zip(self.inputs + self.free, arrays, strict=True))
-        read = evaluate(self.work, known, width)
-        pairs = zip(self.outputs, results, strict=True)
-        return [lanes.widen(read(out), out, width, like.varying) for out, like in pairs]
+    def __call__(self, known: dict[Node, Any], like: list[Node], width: int) -> list[Any]:
+        """The outputs, each as wide as its counterpart in `like`."""
+        arrays = evaluate(self.outputs, self.depth, known, width, self.final)
+        outputs = zip(arrays, self.outputs, like, strict=True)
+        return [lanes.widen(x, node, width, wanted.varying) for x, node, wanted in outputs]
 
 
-def _results(
-    graph: Graph, compute: Callable[..., Any], args: list[Node], like: list[Node], weight: int
-) -> list[Node]:
-    """The outputs of one operation that has several, each with the type of a node in `like`."""
-    call = graph.node(object(), compute, args, (), None)
-    call.weight = weight
+# How to compute some outputs: the nodes needed, the work, and a function of those nodes' arrays.
+Recipe = tuple[list[Node], int, Callable[[dict[Node, Any], int], dict[int, Any]]]
+
+
+def _results(graph: Graph, recipe: Callable[[list[int]], Recipe], like: list[Node]) -> list[Node]:
+    """The outputs of a loop or branch, each with the type of a node in `like`."""
+    recipe_for = functools.cache(lambda used: recipe(sorted(used)))
+
+    def prune(used: frozenset[int]) -> None:
+        needs, call.weight, run = recipe_for(used)
+        call.args = tuple(needs)
+        call.compute = lambda _, arrays, width: run(dict(zip(needs, arrays, strict=True)), width)
+
+    needs = recipe_for(frozenset(range(len(like))))[0]
+    call = graph.node(object(), lanes.item, needs, (), None)
+    call.prune = prune
     return [
         graph.node(("item", i), lanes.item, [call], x.shape, x.dtype, x.varying)
         for i, x in enumerate(like)
@@ -71,6 +83,8 @@ def _results(
 
 
 def _checkpoint(graph: Graph, eqn: Any, args: list[Value], read: Read) -> list[Value]:
+    if graph.final:
+        return read(graph, eqn.params["jaxpr"], args)
     operands = [node for node in _distinct(_flatten(args)) if node.depth == graph.depth]
     with _deeper(graph) as depth:
         inner = {node: graph.variable(node, node.varying) for node in operands}
@@ -78,15 +92,22 @@ def _checkpoint(graph: Graph, eqn: Any, args: list[Value], read: Read) -> list[V
         outs = read(graph, eqn.params["jaxpr"], passed)
     outer = {variable: node for node, variable in inner.items()}
     made = [n for n in _distinct(_flatten(outs)) if n.depth == depth and n not in outer]
-    body = _Body(list(inner.values()), made, depth)
 
-    def compute(node: Node, arrays: list[Any], width: int) -> Any:
-        options = {name: eqn.params[name] for name in ("policy", "prevent_cse")}
-        return jax.checkpoint(lambda xs: body(xs, made, width), **options)(arrays)
+    def recipe(used: list[int]) -> Recipe:
+        body = _Body(graph, [made[i] for i in used], depth)
+        needs = [outer.get(node, node) for node in body.given]
 
-    results = _results(graph, compute, operands + body.free, made, body.weight)
-    outer.update(zip(made, results, strict=True))
-    return _unflatten((outer.get(node, node) for node in _flatten(outs)), outs)
+        def run(known: dict[Node, Any], width: int) -> dict[int, Any]:
+            def inside(arrays: list[Any]) -> list[Any]:
+                return body(dict(zip(body.given, arrays, strict=True)), body.outputs, width)
+
+            outputs = jax.checkpoint(inside, prevent_cse=False)([known[n] for n in needs])
+            return dict(zip(used, outputs, strict=True))
+
+        return needs, body.weight, run
+
+    renamed = outer | dict(zip(made, _results(graph, recipe, made), strict=True))
+    return _unflatten((renamed.get(node, node) for node in _flatten(outs)), outs)
 
 
 def _cond(graph: Graph, eqn: Any, args: list[Value], read: Read) -> list[Value] | None:
@@ -109,21 +130,22 @@ def _cond(graph: Graph, eqn: Any, args: list[Value], read: Read) -> list[Value] 
     }
     open_cases = [case for case in dict.fromkeys(cases) if case not in agreed]
     like = [Node(c[0].shape, c[0].dtype, any(n.varying for n in c)) for c in open_cases]
-    bodies = [
-        _Body(list(inner.values()), [case[i] for case in open_cases], depth)
-        for i in range(len(outs))
-    ]
-    needs = [index, *operands, *(node for body in bodies for node in body.free)]
 
-    def compute(node: Node, arrays: list[Any], width: int) -> Any:
-        known = dict(zip(needs, arrays, strict=True))
-        branches = [
-            lambda body=body: body([known[n] for n in operands + body.free], like, width)
-            for body in bodies
-        ]
-        return lax.switch(known[index], branches)
+    def recipe(used: list[int]) -> Recipe:
+        bodies = [_Body(graph, [open_cases[i][b] for i in used], depth) for b in range(len(outs))]
 
-    results = _results(graph, compute, needs, like, sum(body.weight for body in bodies))
+        def run(known: dict[Node, Any], width: int) -> dict[int, Any]:
+            def branch(body: _Body) -> list[Any]:
+                given = {node: known[outer.get(node, node)] for node in body.given}
+                return body(given, [like[i] for i in used], width)
+
+            outputs = lax.switch(known[index], [functools.partial(branch, b) for b in bodies])
+            return dict(zip(used, outputs, strict=True))
+
+        needs = [index, *(outer.get(node, node) for body in bodies for node in body.given)]
+        return needs, sum(body.weight for body in bodies), run
+
+    results = _results(graph, recipe, like)
     agreed.update(zip(open_cases, results, strict=True))
     return _unflatten((agreed[case] for case in cases), outs[0])
 
@@ -137,12 +159,16 @@ def _scan(graph: Graph, eqn: Any, args: list[Value], read: Read) -> list[Value] 
     n_carry = sum(v.aval.ndim == a.ndim for v, a in zip(eqn.outvars, jaxpr.out_avals, strict=True))
     split = len(args) - n_xs
     consts, init = args[: split - n_carry], args[split - n_carry : split]
-    xs = [graph.whole(x, v.aval.dtype) for x, v in zip(args[split:], eqn.invars[split:], strict=True)]
+    xs = [
+        graph.whole(x, v.aval.dtype) for x, v in zip(args[split:], eqn.invars[split:], strict=True)
+    ]
     columns = [x if x.series is None else x.series for x in xs]
     first = _flatten(init)
 
     with _deeper(graph) as depth:
-        sliced = {x: graph.variable(x, x.varying, x.shape[1:]) for x in _distinct(_flatten(columns))}
+        sliced = {
+            x: graph.variable(x, x.varying, x.shape[1:]) for x in _distinct(_flatten(columns))
+        }
         for x in columns:
             if isinstance(x, Node):
                 sliced.setdefault(x, graph.variable(x, False, x.shape[1:]))
@@ -158,24 +184,35 @@ def _scan(graph: Graph, eqn: Any, args: list[Value], read: Read) -> list[Value] 
     slots = {node: i for i, node in enumerate(carry) if node.value is None}
     emitted = _distinct(_flatten(ys))
     emitted += [y for y in ys if isinstance(y, Node) and y not in emitted]
-    body = _Body([*slots, *sliced.values()], [*(last[i] for i in slots.values()), *emitted], depth)
-    starts = [first[i] for i in slots.values()]
-
-    def compute(node: Node, arrays: list[Any], width: int) -> Any:
-        a, b = len(slots), len(slots) + len(sliced)
-
-        def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-            outs = body([*carry, *row, *arrays[b:]], [*slots, *emitted], width)
-            return outs[:a], outs[a:]
-
-        begin = zip(arrays[:a], starts, slots, strict=True)
-        begin = [lanes.widen(x, start, width, slot.varying) for x, start, slot in begin]
-        options = {name: eqn.params[name] for name in ("reverse", "unroll")}
-        final, stacked = lax.scan(step, begin, arrays[a:b], length=length, **options)
-        return [*final, *stacked]
-
     like = [*slots, *(Node((length, *y.shape), y.dtype, y.varying) for y in emitted)]
-    results = _results(graph, compute, [*starts, *sliced, *body.free], like, body.weight)
+
+    def recipe(used: list[int]) -> Recipe:
+        carried = [node for i, node in enumerate(slots) if i in used]
+        kept = [node for i, node in enumerate(emitted, len(slots)) if i in used]
+        while True:  # an entry is carried if it is asked for, or if one that is carried needs it
+            body = _Body(graph, [*(last[slots[node]] for node in carried), *kept], depth)
+            if not (more := [n for n in body.given if n in slots and n not in carried]):
+                break
+            carried = sorted(carried + more, key=slots.__getitem__)
+        starts = [first[slots[node]] for node in carried]
+        series = {x: row for x, row in sliced.items() if row in body.given}
+
+        def run(known: dict[Node, Any], width: int) -> dict[int, Any]:
+            def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+                given = dict(zip([*carried, *series.values()], [*carry, *rows], strict=True))
+                outs = body(known | given, [*carried, *kept], width)
+                return outs[: len(carried)], outs[len(carried) :]
+
+            pairs = zip(starts, carried, strict=True)
+            begin = [lanes.widen(known[x], x, width, slot.varying) for x, slot in pairs]
+            options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+            ends, stacks = lax.scan(step, begin, [known[x] for x in series], **options)
+            stacked = (i for i in used if i >= len(slots))
+            return dict(zip([*map(like.index, carried), *stacked], ends + stacks, strict=True))
+
+        return [*starts, *series, *body.free], body.weight, run
+
+    results = _results(graph, recipe, like)
     final = dict(zip(slots, results, strict=False))
     stacked = dict(zip(emitted, results[len(slots) :], strict=True))
     series = _unflatten((stacked.get(y, y) for y in _flatten(ys)), ys)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,6 +30,8 @@ class Node:
     key: Hashable = None
     value: Any = None  # of a constant
     weight: int = 1  # how many operations it stands for
+    # Of a loop or branch: keeps just the work that the outputs with these indices need.
+    prune: Callable[[frozenset[int]], None] | None = None
     series: np.ndarray | None = None  # a loop's output, entry by entry
     serial: int = dataclasses.field(default_factory=_serials.__next__)
 
@@ -53,10 +55,14 @@ _COMMUTES = {"add", "mul", "max", "min", "and", "or", "eq", "ne"}
 
 
 class Graph:
-    """Builds nodes, each distinct one once. Arrays of up to `largest` entries are taken apart."""
+    """Builds nodes, each distinct one once. Arrays of up to `largest` entries are taken apart.
 
-    def __init__(self, largest: int, capacity: float) -> None:
+    A `final` graph will not be differentiated, so it can forget all that only guides derivatives.
+    """
+
+    def __init__(self, largest: int, capacity: float, final: bool) -> None:
         self.largest = largest
+        self.final = final
         self.capacity = capacity
         self.depth = 0
         self.memo: dict[Hashable, Any] = {}
@@ -134,7 +140,7 @@ class Graph:
         if name in _COMMUTES:
             args = tuple(sorted(args, key=lambda arg: arg.serial))
         key = (name, *((k, v) for k, v in params.items() if v is not None))
-        return self.node(key, lanes.elementwise(primitive, params), args, (), dtype)
+        return self.node(key, lanes.Elementwise(primitive, params), args, (), dtype)
 
     def _simplify(
         self, name: str, params: dict[str, Any], dtype: Any, a: Node, *rest: Node
@@ -165,7 +171,8 @@ class Graph:
             if a.equals(0):
                 return self.scalar(lax.neg_p, {}, dtype, b)
             if b.key == ("stop_gradient",) and b.args[0] is a:
-                return self.node("tangent", lanes.tangent_only, [a], (), dtype)
+                tangent = self.node("tangent", lanes.tangent_only, [a], (), dtype)
+                return self.constant(0, dtype) if self.final else tangent
         elif name == "div":
             if a.equals(0) or b.equals(1):
                 return a
@@ -179,30 +186,3 @@ def array_of(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
     array = np.empty(len(nodes), object)
     array[:] = nodes
     return array.reshape(shape)
-
-
-def reach(outputs: Iterable[Node], depth: int) -> tuple[list[Node], list[Node]]:
-    """What `outputs` need: the work to do at this depth, in order, and the nodes from outside."""
-    inside, outside, pending = set(), set(), list(outputs)
-    while pending:
-        node = pending.pop()
-        if node.value is not None or node in inside:
-            continue
-        if node.depth < depth:
-            outside.add(node)
-        elif node.compute is not None:
-            inside.add(node)
-            pending.extend(node.args)
-    return sorted(inside, key=lambda n: n.serial), sorted(outside, key=lambda n: n.serial)
-
-
-def evaluate(work: list[Node], known: dict[Node, Any], width: int) -> Callable[[Node], Any]:
-    """Write `work` out as JAX operations on `width` lanes. Returns a look-up of the results."""
-
-    def read(node: Node) -> Any:
-        return known[node] if node.value is None else node.value
-
-    for node in work:
-        assert node.compute is not None
-        known[node] = node.compute(node, [read(arg) for arg in node.args], width)
-    return read

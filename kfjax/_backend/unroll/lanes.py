@@ -4,6 +4,7 @@ With the batch last, the innermost loop of every kernel runs over it, and so fil
 lanes whatever the sizes of the matrices. Every function here takes `(node, arrays, width)`.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -75,8 +76,12 @@ def tangent_only(node: Any, arrays: list[Any], width: int) -> Any:
     return _tangent_only(arrays[0])
 
 
-def elementwise(primitive: Any, params: dict[str, Any]) -> Compute:
-    def compute(node: Any, arrays: list[Any], width: int) -> Any:
+@dataclasses.dataclass(frozen=True)
+class Elementwise:
+    primitive: Any
+    params: dict[str, Any]
+
+    def __call__(self, node: Any, arrays: list[Any], width: int) -> Any:
         if node.varying:
             shape = (*node.shape, width)
             broadcasts = len(arrays) == 2  # binary operations take a scalar as it is
@@ -84,14 +89,15 @@ def elementwise(primitive: Any, params: dict[str, Any]) -> Compute:
                 x if broadcasts and np.ndim(x) == 0 else _spread(x, arg, shape)
                 for x, arg in zip(arrays, node.args, strict=True)
             ]
-            vectorised = elementary.VECTORISED.get(primitive.name)
-            if vectorised is not None and node.dtype == np.float64:
-                return vectorised(*(jnp.broadcast_to(x, shape) for x in arrays))
-        if primitive is lax.mul_p and not params:  # made here, so JAX must supply its defaults
-            return lax.mul(*arrays)
-        return primitive.bind(*arrays, **params)
+        return self.apply(node, arrays)
 
-    return compute
+    def apply(self, node: Any, arrays: list[Any]) -> Any:
+        name = self.primitive.name
+        if name in elementary.VECTORISED and node.varying and node.dtype == np.float64:
+            return elementary.VECTORISED[name](*jnp.broadcast_arrays(*arrays))
+        if name == "mul" and not self.params:  # made by the graph, so JAX must supply its defaults
+            return lax.mul(*arrays)
+        return self.primitive.bind(*arrays, **self.params)
 
 
 def _spread(array: Any, node: Any, shape: tuple[int, ...]) -> Any:
@@ -171,6 +177,7 @@ def _product(node: Any, arrays: list[Any], width: int, dimensions: Any) -> Any:
     a, b = (x if arg.varying else x[..., None] for x, arg in zip(arrays, node.args, strict=True))
     a, b = product_operands(a, b, dimensions, lanes=1)
     import os
+
     if os.environ.get("SUMS"):
         return functools.reduce(jnp.add, [a[k] * b[k] for k in range(len(a))])
     return jnp.sum(a * b, axis=0)

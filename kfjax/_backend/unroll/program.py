@@ -8,10 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from kfjax._backend.unroll import lanes, reader
-from kfjax._backend.unroll.graph import Graph, Node, Unsuitable, evaluate, reach
+from kfjax._backend.unroll.graph import Graph, Node, Unsuitable
+from kfjax._backend.unroll.schedule import evaluate, reach
 
 import os
+
 _LARGEST_UNROLLED = 400  # entries in one array
+# The most operations, with and without the saving of a final run. They bound the time to compile.
+_BUDGET = {True: int(os.environ.get("BUDGET", 20000)), False: 1500}
 
 
 class Program:
@@ -30,62 +34,76 @@ class Program:
     def _operands(self, args: Sequence[Any], convert: Callable[[Any], Any]) -> list[Any]:
         rest = iter(args)
         consts = self._closed.consts
-        return [*(next(rest) if isinstance(c, jax.core.Tracer) else convert(c) for c in consts), *rest]
+        return [
+            *(next(rest) if isinstance(c, jax.core.Tracer) else convert(c) for c in consts),
+            *rest,
+        ]
+
+    def __call__(self, *args: Any) -> Any:
+        """The outputs for one member."""
+        operands, count = self._operands(args, lambda c: c), len(self._closed.consts)
+        flat = jax.core.eval_jaxpr(self._closed.jaxpr, operands[:count], *operands[count:])
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
     def plain(self, args: Sequence[Any], batched: Sequence[bool]) -> Any:
         """The outputs, each with a leading batch axis, by `jax.vmap`."""
-
-        def one(*args: Any) -> Any:
-            operands, count = self._operands(args, lambda c: c), len(self._closed.consts)
-            flat = jax.core.eval_jaxpr(self._closed.jaxpr, operands[:count], *operands[count:])
-            return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
-
         if _width(args, batched) > 1:
-            return jax.vmap(one, [0 if b else None for b in batched])(*args)
-        alone = one(*(x[0] if b else x for x, b in zip(args, batched, strict=True)))
+            return jax.vmap(self, [0 if b else None for b in batched])(*args)
+        alone = self(*(x[0] if b else x for x, b in zip(args, batched, strict=True)))
         return jax.tree.map(lambda x: jnp.asarray(x)[None], alone)
 
-    def unrolled(self, args: Sequence[Any], batched: Sequence[bool], budget: int) -> Any:
-        """The same as `plain`, entry by entry if that takes at most `budget` operations.
+    def unrolled(self, args: Sequence[Any], batched: Sequence[bool], *, final: bool) -> Any:
+        """The same as `plain`, entry by entry. A `final` run is faster, but has no derivatives.
 
-        Past the budget, which bounds the time to compile, matrices stay whole but the batch still
-        becomes their last axis.
+        Where that would take too long to compile, matrices stay whole, but the batch still becomes
+        their last axis.
         """
         width = _width(args, batched)
         varying = tuple(b and width > 1 for b in batched)
-        found = self._read(args, varying, _LARGEST_UNROLLED, budget)
+        found = self._read(args, varying, _LARGEST_UNROLLED, _BUDGET[final], final)
         if found is None and width > 1:
-            found = self._read(args, varying, int(os.environ.get("LARGEST",1)), None)
+            found = self._read(args, varying, int(os.environ.get("LARGEST", 1)), None, final)
         if found is None:
             return self.plain(args, batched)
-        inputs, work, outputs = found
+        inputs, outputs = found
         arrays = [
             jnp.moveaxis(x, 0, -1) if v else x[0] if b else x
             for x, b, v in zip(args, batched, varying, strict=True)
         ]
-        read = evaluate(work, dict(zip(inputs, arrays, strict=True)), width)
-        flat = [jnp.moveaxis(lanes.widen(read(out), out, width), -1, 0) for out in outputs]
+        arrays = evaluate(outputs, 0, dict(zip(inputs, arrays, strict=True)), width, final)
+        flat = [
+            jnp.moveaxis(lanes.widen(x, n, width), -1, 0)
+            for x, n in zip(arrays, outputs, strict=True)
+        ]
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
     def _read(
-        self, args: Sequence[Any], varying: tuple[bool, ...], largest: int, budget: int | None
-    ) -> tuple[list[Node], list[Node], list[Node]] | None:
+        self,
+        args: Sequence[Any],
+        varying: tuple[bool, ...],
+        largest: int,
+        budget: int | None,
+        final: bool,
+    ) -> tuple[list[Node], list[Node]] | None:
         # The graph also holds dead nodes, and those of each attempt at a loop's invariants.
-        graph = Graph(largest, float("inf") if budget is None else 12 * budget)
+        graph = Graph(largest, float("inf") if budget is None else 12 * budget, final)
         avals = [*map(jax.typeof, self.captured), *self._closed.in_avals]
         inputs = [Node(a.shape, a.dtype, v) for a, v in zip(avals, varying, strict=True)]
         try:
             values = [graph.settle(node) for node in inputs]
             operands = self._operands(values, functools.partial(reader.literal, graph))
             outs = reader.read_open(graph, self._closed.jaxpr, operands)
-            outputs = [graph.whole(x, a.dtype) for x, a in zip(outs, self._closed.out_avals, strict=True)]
+            outputs = [
+                graph.whole(x, a.dtype) for x, a in zip(outs, self._closed.out_avals, strict=True)
+            ]
         except Unsuitable:
             return None
         work, _ = reach(outputs, 0)
-        if os.environ.get("SHOW"): print("weight", sum(node.weight for node in work), len(graph._nodes))
+        if os.environ.get("SHOW"):
+            print("weight", sum(node.weight for node in work), len(graph._nodes))
         if budget is not None and sum(node.weight for node in work) > budget:
             return None
-        return inputs, work, outputs
+        return inputs, outputs
 
 
 def _width(args: Sequence[Any], batched: Sequence[bool]) -> int:

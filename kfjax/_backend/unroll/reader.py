@@ -102,6 +102,8 @@ def _apply(graph: Graph, eqn: Any, args: list[Value]) -> list[Value]:
         return [graph.settle(graph.node("any", lanes.any_lane, [flags], (), avals[0].dtype, False))]
     if name == "jit":
         return read(graph, eqn.params["jaxpr"], args)
+    if graph.final and name in ("custom_jvp_call", "custom_vjp_call"):
+        return read(graph, eqn.params["call_jaxpr"], args)
     results = None
     if name in control.RULES:
         results = control.RULES[name](graph, eqn, args, read)
@@ -128,7 +130,9 @@ def _by_entries(graph: Graph, eqn: Any, args: list[Value]) -> list[Value] | None
         axes = eqn.params["axes"]
         terms = np.moveaxis(arrays[0], axes, range(len(axes))).reshape(-1, *aval.shape)
         return [_fold(graph, _REDUCTIONS[name], aval.dtype, terms)]
-    if name == "dot_general" and all(v.aval.dtype == aval.dtype and v.aval.size for v in eqn.invars):
+    if name == "dot_general" and all(
+        v.aval.dtype == aval.dtype and v.aval.size for v in eqn.invars
+    ):
         factors = lanes.product_operands(*arrays, eqn.params["dimension_numbers"])  # type: ignore
         terms = _map(functools.partial(graph.scalar, lax.mul_p, {}, aval.dtype), *factors)
         return [_fold(graph, lax.add_p, aval.dtype, terms)]
@@ -200,7 +204,7 @@ def _as_whole(graph: Graph, eqn: Any, args: list[Value]) -> list[Value]:
     nodes = [graph.whole(arg, var.aval.dtype) for arg, var in zip(args, eqn.invars, strict=True)]
     primitive, avals = eqn.primitive, [var.aval for var in eqn.outvars]
     if primitive.name in _ELEMENTWISE or primitive.name == "add_any":
-        compute = lanes.elementwise(primitive, eqn.params)
+        compute = lanes.Elementwise(primitive, eqn.params)
     else:
         compute = lanes.general(primitive, eqn.params)
     node = graph.node(id(eqn), compute, nodes, avals[0].shape, avals[0].dtype)

@@ -1,0 +1,77 @@
+"""A long run of elementwise arithmetic, with many outputs, as a single vectorised loop.
+
+XLA's CPU fusions have one output each. So a filter step becomes a hundred small loops, which pass
+values through memory and repeat one another's work. But the combining function of a `lax.reduce`
+may have any number of operands, and is compiled as it stands, with its values in registers. So the
+arithmetic goes there, in a reduction over two copies of its inputs.
+"""
+
+import collections
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from kfjax._backend.unroll import lanes
+from kfjax._backend.unroll.graph import Node
+
+# One call of a scalar library function would keep the whole loop from being vectorised.
+_VECTORISES = frozenset(
+    """abs add and clamp convert_element_type div eq exp floor ge gt integer_pow is_finite le log lt
+    max min mul ne neg not or round select_n sign sqrt square stop_gradient sub xor""".split()  # noqa: SIM905
+)
+_EMPTY, _INPUTS, _OUTPUTS = (np.int32(tag) for tag in range(3))
+
+
+def fuses(node: Node) -> bool:
+    """Whether this node can be part of a kernel."""
+    if not (node.varying and node.shape == () and isinstance(node.compute, lanes.Elementwise)):
+        return False
+    name = node.compute.primitive.name
+    return name in _VECTORISES or (name == "atan2" and node.dtype == np.float64)
+
+
+def fused(
+    work: list[Node], outputs: list[Node], read: Callable[[Node], Any], width: int
+) -> list[Any]:
+    """The arrays of `outputs`, where `read` gives those of the nodes outside `work`."""
+    inside = set(work)
+    inputs = [a for node in work for a in node.args if a.value is None and a not in inside]
+    inputs = list(dict.fromkeys(inputs))
+    # A reduction has one result for each operand, of the same type, so the two share slots.
+    into, out_of = _slots(inputs), _slots(outputs)
+    slots = list(dict.fromkeys([*into, *out_of]))
+
+    def combine(a: tuple[Any, list[Any]], b: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+        """Associative and commutative, as a reduction must be. The tags fold away in compiling."""
+        import os
+
+        if os.environ.get("SIMPLE"):
+            a = b = (_INPUTS, b[1])
+        second = (b[0] == _INPUTS) | (a[0] == _EMPTY)
+        tag = lax.select(second, b[0], a[0])
+        held = {s: lax.select(second, y, x) for s, x, y in zip(slots, a[1], b[1], strict=True)}
+        known = {node: held[slot] for slot, node in into.items()}
+        for node in work:
+            args = [known[arg] if arg.value is None else arg.value for arg in node.args]
+            known[node] = node.compute.apply(node, args)  # pyright: ignore
+        fresh = tag == _INPUTS
+        held |= {slot: lax.select(fresh, known[node], held[slot]) for slot, node in out_of.items()}
+        return lax.select(fresh, _OUTPUTS, tag), [held[slot] for slot in slots]
+
+    zeros = [np.zeros((), dtype) for dtype, _ in slots]
+    operands = [read(into[s]) if s in into else zero for s, zero in zip(slots, zeros, strict=True)]
+    tags, *operands = (
+        lax.broadcast_in_dim(x, (2, width), (1,) * np.ndim(x)) for x in (_INPUTS, *operands)
+    )
+    _, results = lax.reduce((tags, operands), (_EMPTY, zeros), combine, (0,))
+    return [results[slots.index(slot)] for slot in out_of]
+
+
+def _slots(nodes: list[Node]) -> dict[tuple[Any, int], Node]:
+    counts, slots = collections.Counter(), {}
+    for node in nodes:
+        slots[node.dtype, counts[node.dtype]] = node
+        counts[node.dtype] += 1
+    return slots

@@ -1,0 +1,111 @@
+"""Forecasts, which are the filter run on through missing measurements."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax._drivers.data import read_data
+from kfjax._drivers.estimates import Estimates, last_steps
+from kfjax._drivers.run import filter
+from kfjax._methods.method import Method
+from kfjax._model.arrays import as_floats, as_times, in_seconds, namespace
+from kfjax._model.model import Model
+from kfjax._model.tracks import Rows, Tracks
+
+
+def forecast(
+    model: Model,
+    y: Any,
+    horizon: Any,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    future_inputs: Any = None,
+    method: Method | None = None,
+) -> Estimates:
+    """Predict the states and the measurements beyond the end of each track.
+
+    The result has a row for each step ahead, with `mean`, `cov`, `measurement_mean` and
+    `measurement_cov`. A `PerStep` value in the model must cover those steps too. The other
+    arguments are those of `filter`.
+
+    Args:
+        horizon: A number of steps, if the data has no times. If it has, the lead times `(h,)` or
+            `(tracks, h)`: how long after a track's last measurement each forecast is for.
+        future_inputs: The inputs at the steps ahead, `(h,)`, `(h, k)` or `(tracks, h, k)`. The
+            last row of `inputs` carries the state to the first of them.
+    """
+    data = read_data(y, times, inputs)
+    rows, lengths = data.rows, data.lengths
+    lead = _lead_times(horizon, rows.t is not None, len(lengths))
+    tracks, steps = lead.shape
+    if (rows.u is None) != (future_inputs is None):
+        raise ValueError("Give future_inputs if, and only if, the data has inputs.")
+
+    def end_to_end(array: Any, rank: int) -> Any:
+        if data.ragged:
+            return array
+        shape = array.shape[array.ndim - rank :]
+        return namespace(array).broadcast_to(array, (tracks, *shape)).reshape(-1, *shape[1:])
+
+    ends = np.cumsum(lengths)
+    # Where each row of the longer tracks comes from, among the past rows and then the future ones.
+    source = np.insert(np.arange(ends[-1]), np.repeat(ends, steps), ends[-1] + np.arange(lead.size))
+
+    def extended(past: Any, future: Any) -> Any:
+        future = future.reshape(-1, *past.shape[1:]).astype(past.dtype)
+        return namespace(past, future).concatenate([past, future])[source]
+
+    past = end_to_end(rows.y, 2)
+    longer = Rows(extended(past, np.full((lead.size, past.shape[1]), np.nan)))
+    if rows.t is not None:
+        t, dt = end_to_end(rows.t, 1), end_to_end(rows.dt, 1)
+        xp = namespace(lead, dt)
+        dt = xp.where(np.isin(np.arange(len(dt)), ends - 1), xp.repeat(lead[:, 0], lengths), dt)
+        ahead = xp.diff(lead, axis=1, append=lead[:, -1:])
+        t, dt = extended(t, t[ends - 1][:, None] + lead), extended(dt, ahead)
+        longer = dataclasses.replace(longer, t=t, dt=dt)
+    if rows.u is not None:
+        u = _future_inputs(future_inputs, (tracks, steps, rows.u.shape[-1]))
+        longer = dataclasses.replace(longer, u=extended(end_to_end(rows.u, 2), u))
+
+    keep = "measurement_mean", "measurement_cov"
+    run = filter(
+        model, Tracks._assemble(longer, lengths + steps, data.ids), method=method, keep=keep
+    )
+    result = last_steps(run, steps)
+    return result if data.batched else result[0]
+
+
+def _lead_times(horizon: Any, timed: bool, tracks: int) -> Any:
+    if not timed:
+        if not isinstance(horizon, int | np.integer) or horizon < 1:
+            raise ValueError(
+                f"The data has no times, so horizon is a number of steps, but it is {horizon!r}."
+            )
+        return np.zeros((tracks, horizon))
+    lead = as_times(horizon, "horizon")
+    if (
+        lead.dtype.kind == "M"
+        or lead.size == 0
+        or lead.shape[:-1] not in ((), (tracks,))
+        or not lead.ndim
+    ):
+        raise ValueError(
+            "The data has times, so horizon lists how long after the last measurement each "
+            f"forecast is for, such as [10, 20, 30], but it is {horizon!r}."
+        )
+    lead = in_seconds(lead)
+    if namespace(lead) is not jnp and not (np.diff(lead, prepend=0) >= 0).all():
+        raise ValueError(f"The lead times in horizon must rise from zero, but are {horizon!r}.")
+    return namespace(lead).broadcast_to(lead, (tracks, lead.shape[-1]))
+
+
+def _future_inputs(given: Any, shape: tuple[int, int, int]) -> Any:
+    u = as_floats(given, "future_inputs")
+    u = u[:, None] if u.ndim == 1 else u
+    if u.shape not in (shape, shape[1:]):
+        raise ValueError(f"future_inputs has shape {u.shape}; expected {shape[1:]} or {shape}.")
+    return namespace(u).broadcast_to(u, shape)

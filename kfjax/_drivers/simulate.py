@@ -1,0 +1,118 @@
+"""Drawing states and measurements from a model."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from kfjax._drivers.data import read_data
+from kfjax._drivers.problem import prepare
+from kfjax._drivers.run import estimate
+from kfjax._drivers.track import Frame, Outcome, Tally, Track
+from kfjax._model.faults import Fault, fault_if, first_of
+from kfjax._model.model import Model
+from kfjax._model.places import placed
+from kfjax._model.tracks import Tracks
+from kfjax._model.values import PerTrack
+
+
+class Simulation(NamedTuple):
+    """True states and their measurements: arrays, or for ragged tracks a list and `Tracks`."""
+
+    states: Any
+    y: Any
+
+
+def simulate(
+    model: Model,
+    key: PRNGKeyArray | int,
+    steps: Any = None,
+    *,
+    tracks: int | None = None,
+    times: Any = None,
+    inputs: Any = None,
+) -> Simulation:
+    """Draw states and measurements from a model.
+
+    Across each gap of nonlinear continuous dynamics, the noise is Gaussian, with the covariance
+    that it builds up along the noiseless path.
+
+    Args:
+        model: The system.
+        key: A JAX random key, or a whole number as a seed.
+        steps: The length of the tracks, or a list of lengths. Not needed with `times` or `inputs`.
+        tracks: How many tracks. The default is one, with no axis of tracks in the result, unless
+            the other arguments or the model give a number.
+        times: As for `filter`, or a list of arrays for ragged tracks.
+        inputs: As for `filter`, or a list of arrays for ragged tracks.
+    """
+    listed = next((x for x in (times, inputs) if _lists_tracks(x)), None)
+    if listed is not None or np.ndim(steps) == 1:
+        lengths = steps if listed is None else [len(entry) for entry in listed]
+        blank = Tracks([np.zeros(n, np.float32) for n in lengths], times=times, inputs=inputs)
+        data = read_data(blank, None, None)
+    else:
+        tracks, steps = _sizes(model, tracks, steps, times, inputs)
+        data = read_data(np.zeros((*([tracks] if tracks else []), steps, 1)), times, inputs)
+    keys = split_key(key, len(data.lengths))
+    problem = prepare(model, data, None, PerTrack(keys) if data.batched else keys[0])
+    drawn = estimate(problem, data, _draw)
+    if not data.ragged:
+        return Simulation(drawn.state, drawn.y)
+    rows = data.rows
+    y = Tracks._assemble(type(rows)(drawn.rows("y"), rows.t, rows.dt, rows.u), data.lengths, None)
+    return Simulation(np.split(drawn.rows("state"), np.cumsum(data.lengths)[:-1]), y)
+
+
+def split_key(key: PRNGKeyArray | int, count: int) -> Array:
+    """The raw data of `count` keys, from a key of either style or a seed."""
+    key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+    return jax.random.bits(key, (count, 2), jnp.uint32)
+
+
+def key_at(frame: Frame, purpose: int) -> PRNGKeyArray:
+    """A key for one use at one step, in a problem whose `extra` comes from `split_key`."""
+    key = jax.random.wrap_key_data(frame.extra, impl="threefry2x32")
+    return jax.random.fold_in(jax.random.fold_in(key, frame.index), purpose)
+
+
+def _draw(track: Track) -> Outcome:
+    def body(carry: tuple[Array, Tally], frame: Frame, _: None) -> Any:
+        (x, tally), step = carry, frame.step
+        y = step.observation(x).sample(key_at(frame, 0), x)
+        following = jnp.where(frame.moves, step.transition(x).sample(key_at(frame, 1), x), x)
+        fault = first_of(
+            fault_if(frame.real & ~jnp.isfinite(y).all(), Fault.SENSOR),
+            fault_if(~jnp.isfinite(following).all(), Fault.DYNAMICS),
+        )
+        return (following, tally.add(jnp.zeros((), x.dtype), fault)), {"state": x, "y": y}
+
+    first = track.frame(0)
+    x = first.step.model.prior.sample(key_at(first, 2), first.step)
+    (_, tally), fields = track.scan(body, (x, Tally.start(x.dtype)))
+    return tally.outcome(fields)
+
+
+def _lists_tracks(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(
+        isinstance(entry, np.ndarray | jax.Array) and entry.ndim > 0 for entry in value
+    )
+
+
+def _sizes(
+    model: Model, tracks: Any, steps: Any, times: Any, inputs: Any
+) -> tuple[int | None, int]:
+    """The numbers of tracks and steps, as given or as the other arguments imply."""
+    implied = [np.shape(times)] if times is not None else []
+    if inputs is not None:
+        implied.append(np.shape(inputs)[: 2 if np.ndim(inputs) == 3 else 1])
+    for shape in implied:
+        steps, tracks = steps or shape[-1], tracks or (shape[0] if len(shape) == 2 else None)
+    for place, leaf in placed(model):
+        tracks = tracks or (len(leaf) if place.per_track else None)
+        steps = steps or (leaf.shape[place.per_track] if place.per_step else None)
+    if not isinstance(steps, int | np.integer) or steps < 1:
+        raise ValueError(f"steps must be a number of steps, or else give times=; it is {steps!r}.")
+    return tracks, int(steps)
