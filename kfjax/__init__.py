@@ -6,8 +6,11 @@ from kfjax._drivers.forecast import forecast
 from kfjax._drivers.run import filter, log_likelihood, smooth
 from kfjax._drivers.simulate import simulate
 from kfjax._drivers.steps import State, init, predict, update
+from kfjax._learning.fit import fit
+from kfjax._learning.result import Fit
 from kfjax._methods.kalman import EKF, KF
 from kfjax._model.continuous import ContinuousDynamics
+from kfjax._model.diffuse import Diffuse
 from kfjax._model.dynamics import Dynamics, LinearDynamics
 from kfjax._model.faults import Fault, NumericalWarning
 from kfjax._model.model import Model
@@ -23,9 +26,11 @@ __all__ = [
     "Bounded",
     "ContinuousDynamics",
     "Covariance",
+    "Diffuse",
     "Dynamics",
     "Estimates",
     "Fault",
+    "Fit",
     "Gaussian",
     "LinearDynamics",
     "LinearSensor",
@@ -39,6 +44,7 @@ __all__ = [
     "State",
     "Tracks",
     "filter",
+    "fit",
     "forecast",
     "init",
     "log_likelihood",

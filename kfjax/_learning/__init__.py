@@ -1,0 +1,1 @@
+"""Learning the marked values of a model from data."""

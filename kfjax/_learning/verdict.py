@@ -1,0 +1,115 @@
+"""Telling an optimum from a plateau, a saddle or a runaway, all of which stop a search."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from kfjax._learning.metric import Metric, slope
+from kfjax._learning.objective import Objective, Point
+from kfjax._learning.space import Vector
+
+# Where rounding or a rough likelihood allows no further progress, this many standard errors from
+# the optimum count as having reached it.
+NEAR_ENOUGH = 0.1
+# A logarithm with less curvature than this has a standard error of more than ten.
+FLAT = 0.01
+_RUNG = 2.0
+
+
+class Status(enum.IntEnum):
+    """How a search ended."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    STEP_LIMIT = 2
+    STALLED = 3
+    UNBOUNDED = 4
+    BAD_START = 5
+    INTERRUPTED = 6
+
+
+class Ending(NamedTuple):
+    """Where each fit ended, why, and how many standard errors from an optimum, if that is known."""
+
+    point: Point
+    status: Int[np.ndarray, " fits"]
+    distance: Float[np.ndarray, " fits"]
+
+
+def allowance(objective: Objective, point: Point) -> Float[np.ndarray, " fits"]:
+    """A change in the objective that may be mere rounding, or the error of an integration."""
+    return 1e-3 + 2 * float(np.finfo(objective.space.dtype).eps) * abs(point.value)
+
+
+def running_away(objective: Objective, point: Point) -> Bool[np.ndarray, " size"]:
+    """The coordinates that are at or near their limits, while the likelihood still climbs."""
+    low, high, _ = objective.space.domain
+    room = np.where(point.gradient > 0, point.x - low, high - point.x)
+    return (room < 2) & (abs(point.gradient) > 0.1)
+
+
+def escape(metric: Metric, point: Point, chosen: np.ndarray, tolerance: float) -> Point:
+    """A better point for each chosen fit that is on a plateau or a saddle, and else the same."""
+    objective = metric.objective
+    found = _leave_plateaus(metric, point, objective.spread(chosen), tolerance)
+    stayed = chosen & objective.rows(found.x == point.x).all(1)
+    direction = metric.downhill() * objective.spread(stayed)
+    direction *= objective.spread(np.where(objective.dot(direction, point.gradient) > 0, -1, 1))
+    for size in (1, 0.1):
+        if not direction.any():
+            break
+        trial = objective(objective.space.clip(found.x + size * direction))
+        better = trial.value < found.value - allowance(objective, found)
+        found, direction = trial.where(better, found), direction * objective.spread(~better)
+    return found
+
+
+@np.errstate(all="ignore")
+def _leave_plateaus(metric: Metric, point: Point, chosen: np.ndarray, tolerance: float) -> Point:
+    """A variance that is far too small has next to no gradient in its logarithm.
+
+    The sign of that gradient is still right, and its size says how far off the plateau's edge is.
+    """
+    objective, space = metric.objective, metric.objective.space
+    bounds, start = space.domain.bounds, point
+    flat = chosen & (bounds > 0) & (abs(metric.diagonal) < FLAT)
+    inward = np.sign(point.gradient * metric.diagonal) if metric.exact else -np.sign(point.gradient)
+    # A correlation goes first: beside a tiny variance it gains nothing, but decides what that can.
+    turning = flat & (bounds == 2) & (point.gradient * point.x >= 0) & (point.gradient != 0)
+    if turning.any():
+        trial = objective(np.where(turning, -np.sign(point.gradient), point.x))
+        point = trial.where(trial.value <= point.value + tolerance**2, point)
+    inward = np.where(bounds == 2, -np.sign(point.x), inward)
+    gained = point.value < start.value - allowance(objective, start)
+    for column in space.columns():
+        waiting = np.zeros(len(flat), bool)
+        waiting[column] = (flat & (inward * slope(objective, point) < 0))[column]
+        if not waiting.any():
+            continue
+        x = _climb_down(objective, point, waiting, inward, tolerance)
+        if (x != point.x).any():
+            trial = objective(x)
+            better = trial.value <= point.value + allowance(objective, point)
+            better &= objective.rows(x != point.x).any(1)
+            point, gained = trial.where(better, point), gained | better
+    return point.where(gained, start)
+
+
+def _climb_down(
+    objective: Objective, point: Point, waiting: np.ndarray, inward: Vector, tolerance: float
+) -> Vector:
+    """The longest of a ladder of leaps after which the objective still falls, and noticeably."""
+    x, space = point.x, objective.space
+    leap = -np.log(abs(point.gradient))
+    leap = np.where(space.domain.bounds == 2, np.minimum(leap, abs(x)), leap)
+    for _ in range(8):
+        waiting = waiting & (leap > 1)
+        if not waiting.any():
+            break
+        trial = objective(space.clip(np.where(waiting, point.x + inward * leap, point.x)))
+        falling = -inward * trial.gradient * objective.spread(np.isfinite(trial.value))
+        x = np.where(waiting & (falling > 10 * tolerance**2), trial.x, x)
+        waiting, leap = waiting & ~(falling > 0), leap - _RUNG
+    return x
