@@ -2,7 +2,8 @@
 
     python benchmarks/files.py [ROWS ...]
 
-Each case runs in a process of its own. No filter runs: the estimates are made up.
+Times are processor time, summed over threads. Each case runs in a process of its own. No filter
+runs: the estimates are made up.
 """
 
 import multiprocessing
@@ -62,8 +63,8 @@ def peak():
 
 
 def timed(function, *args, **options):
-    start = time.perf_counter()
-    return function(*args, **options), time.perf_counter() - start
+    start = time.process_time()
+    return function(*args, **options), time.process_time() - start
 
 
 def measure(path, degrees):

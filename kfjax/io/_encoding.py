@@ -31,7 +31,7 @@ def to_utf8(
     encoding = encoding or _marked(data)
     if encoding is None:
         if b"\0" in data[:4096]:
-            raise TableError(f"{name} is neither text, Parquet nor xlsx.")
+            raise TableError(f"{name} holds zero bytes, so is neither text, Parquet nor xlsx.")
         if data.isascii():
             return data
         words = _foreign_words(data)

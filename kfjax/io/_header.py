@@ -1,6 +1,7 @@
 """Finding the header of a sheet or text file, and the wanted columns in it."""
 
 import difflib
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -10,11 +11,15 @@ import polars as pl
 from kfjax.io._cells import Cells, Request
 from kfjax.io._errors import TableError, listed
 
+_BLANKS = str.maketrans(dict.fromkeys("_\ufeff\u200b", " "))
+_NUMBER = re.compile(r"\s*[-+]?[.,]?\d")
 
+
+@functools.lru_cache(maxsize=256)
 def plain(name: str) -> str:
     """A column's name without what people vary: case, spacing, and a comment mark before it."""
     name = unicodedata.normalize("NFKC", name).casefold().strip().lstrip("#%")
-    return re.sub(r"[\s_\ufeff\u200b]+", " ", name).strip()
+    return " ".join(name.translate(_BLANKS).split())
 
 
 def count_named(row: Sequence[str], names: Sequence[str]) -> int:
@@ -46,7 +51,7 @@ def find_header(rows: Sequence[Sequence[str]], names: Sequence[str]) -> tuple[in
 
 
 def _starts_with_digit(cell: str) -> bool:
-    return re.match(r"\s*[-+]?[.,]?\d", cell) is not None
+    return _NUMBER.match(cell) is not None
 
 
 def locate(header: Sequence[str], request: Request, source: str) -> list[int]:
@@ -112,11 +117,13 @@ def drop_non_data(cells: Cells, empty: pl.Series, header: Sequence[str], request
 
     # Only with a time column is it certain that a row of words cannot be a step.
     if request.times and cells.frame.height > 1:
-        top = {name: str(cell or "") for name, cell in cells.frame.row(0, named=True).items()}
+        top = {
+            name: "" if cell is None else str(cell)
+            for name, cell in cells.frame.row(0, named=True).items()
+        }
         times, readings = ([top[n] for n in names] for names in (request.times, request.numbers))
         if (
-            all(cells.frame[name].dtype == pl.String for name in request.times)
-            and not re.search(r"\d", "".join(times))
+            not re.search(r"\d", "".join(times))
             and not any(top[name] in cells.frame[name][1:] for name in request.ids)
             and all(cell and not _starts_with_digit(cell) for cell in readings)
         ):

@@ -94,6 +94,9 @@ def read(
     keys = cells.frame[labelling]
     cells.frame = cells.frame.cast({pl.Categorical: pl.String, pl.Enum: pl.String})
 
+    if path is not None:
+        _join_lookalikes(cells, ids)
+
     numbers = Numbers(cells, times + numeric, decimal, _names(missing))
     reader = TimeReader(numbers, date_order, time_format)
     clock = reader.read(times) if times else None
@@ -152,6 +155,17 @@ def _check_names(names: list[str]) -> None:
 def _as_numbers(text: pl.Series) -> pl.Series:
     whole = text.cast(pl.Int64, strict=False)
     return text.cast(pl.Float64) if whole.has_nulls() else whole
+
+
+def _join_lookalikes(cells: Cells, ids: list[str]) -> None:
+    """Let ids be one that differ only in the kind of a space, or in how an accent is encoded."""
+    for name in ids:
+        text = cells.frame[name]
+        if text.dtype == pl.String and (text.str.len_bytes() != text.str.len_chars()).any():
+            alike = text.str.normalize("NFC").str.replace_all(r"\p{Zs}", " ")
+            if joined := text.n_unique() - alike.n_unique():
+                cells.frame = cells.frame.with_columns(alike)
+                cells.notes.append(f"Joined {joined} id(s) of {name!r} to others that look alike.")
 
 
 def _arrange(cells: Cells, ids: list[str], clock: Times | None) -> tuple[np.ndarray, np.ndarray]:

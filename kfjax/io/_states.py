@@ -1,15 +1,15 @@
 """Estimates as named columns."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from kfjax._drivers.estimates import Estimates
 from kfjax.io._geography import Planes, TrackOfRow
 
 
 def state_columns(
-    estimates: Any,
+    estimates: Estimates,
     measured: Sequence[str],
     names: Sequence[str | None] | None,
     rates: bool,
@@ -18,7 +18,7 @@ def state_columns(
     track: TrackOfRow,
 ) -> list[tuple[str, np.ndarray]]:
     """The means, the standard deviations and the outlier flag, with the tracks end to end."""
-    mean, std = (list(np.asarray(estimates.rows(field)).T) for field in ("mean", "std"))
+    mean, std = (list(estimates.rows(field).T) for field in ("mean", "std"))
     names = _state_names(estimates.names, len(mean), measured, names, rates)
     titles = list(names)
     shown = [i for i, name in enumerate(names) if name is not None]
@@ -31,7 +31,7 @@ def state_columns(
             )
         east, north = names.index("east"), names.index("north")
         latitude, longitude, J = planes.locate(np.stack([mean[east], mean[north]], axis=1), track)
-        cov = np.asarray(estimates.rows("cov"))
+        cov = estimates.rows("cov")
         for i, j in _compass_pairs(names):
             # A vector v in the plane is J v on the ground, with covariance J P J'.
             P = cov[:, [[i], [j]], [[i, j]]]
@@ -43,7 +43,7 @@ def state_columns(
     columns = [(str(titles[i]), mean[i]) for i in shown]
     columns += [(f"{names[i]}_std", std[i]) for i in shown]
     if "outlier" in estimates.fields:
-        columns.append(("outlier", np.asarray(estimates.rows("outlier"))))
+        columns.append(("outlier", estimates.rows("outlier")))
     return columns
 
 

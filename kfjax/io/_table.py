@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import ArrayLike, Float, Int
 
+from kfjax._drivers.estimates import Estimates
 from kfjax._model.arrays import as_times, in_seconds
 from kfjax._model.tracks import Tracks
 from kfjax.io._frames import beside, to_polars
@@ -60,7 +61,7 @@ class Table:
 
     def frame(
         self,
-        estimates: Any,
+        estimates: Estimates,
         *,
         names: Sequence[str | None] | None = None,
         rates: bool = False,
@@ -173,7 +174,7 @@ class Table:
         write_table(frame, path, spelled)
 
 
-def _check_lengths(estimates: Any, lengths: np.ndarray) -> None:
+def _check_lengths(estimates: Estimates, lengths: np.ndarray) -> None:
     found = np.atleast_1d(estimates.lengths)
     if not np.array_equal(found, lengths):
         raise ValueError(

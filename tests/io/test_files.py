@@ -34,8 +34,9 @@ def workbook(**sheets):
 def test_a_workbook(echo):
     times = [dt.datetime(2024, 4, 3, 12, 0, second) for second in (5, 0, 1)]
     rows = [["007", times[0], 1 / 3], [], [7, times[1], "2.5"], ["NA", times[2], "#N/A"]]
+    rows.insert(0, [None, None, "m"])
     book = workbook(About=[["Trial 3"]], Data=[["Title"], [], [" ID", "t", "x"], *rows])
-    book["Data"]["A6"].number_format = "000"
+    book["Data"]["A7"].number_format = "000"
     book.save("in.xlsx")
     table = io.read("in.xlsx", "x", id="id", time="t")
     assert table.tracks.ids == ("007", "NA")

@@ -131,6 +131,13 @@ def test_spaces_with_dates_and_a_comment_as_wide_as_a_row(load):
     assert table.notes == ("Skipped 1 row(s) that are comments.",)
 
 
+def test_ids_that_only_a_computer_tells_apart_are_one_track(load, echo):
+    ids = ["Zoë A", "Zoe\u0308 A", "Zoë\u00a0A"]
+    table = load("id,t,x\n" + "".join(f"{name},0,1\n" for name in ids))
+    assert table.tracks.ids == ("Zoë A",) and "Joined 2" in table.notes[0]
+    assert echo(table)["id"].to_list() == ids
+
+
 def test_further_marks_of_missing(load):
     table = load("id,t,x\na,0,-999.0\na,1,ERR\na,2,999\n", missing=[-999, "err"])
     np.testing.assert_array_equal(table.tracks.rows.y[:, 0], [np.nan, np.nan, 999])
