@@ -5,10 +5,13 @@ from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import decorrelate
+from kfjax._backend.linalg import SMALL, decorrelate, diagonal, rounding
 from kfjax._model.faults import Code, Fault, fault_if
 from kfjax._model.maps import Noise
 
@@ -28,6 +31,14 @@ class Conditioned(NamedTuple):
     whitener: Float[Array, "m m"]
     variances: Float[Array, " m"]
     fault: Code
+
+    @property
+    def diffuse(self) -> Bool[Array, " m"]:
+        """The components of infinite variance, which whiten to zero whatever their value.
+
+        For these, `variances` holds the rate at which the variance grows with that of the prior.
+        """
+        return diagonal(self.whitener) == 0
 
 
 class Form(eqx.Module, Generic[Spread]):
@@ -56,6 +67,10 @@ class Form(eqx.Module, Generic[Spread]):
         given = self.condition(spread, A, noise)
         return given.gain, self.as_noise(given.spread)
 
+    def cross_covariance(self, spread: Spread, A: Float[Array, "m n"]) -> Float[Array, "m n"]:
+        """The covariance of A x with x."""
+        return A @ self.covariance(spread)
+
     def as_noise(self, spread: Spread) -> Noise:
         """Noise with this spread. A factored form passes its factors along."""
         return Noise(self.covariance(spread))
@@ -69,25 +84,61 @@ class ScalarUpdate(NamedTuple):
     variance: Float[Array, ""]  # zero where it is lost in rounding, and the gain is then zero too
 
 
+Update = Callable[[Any, Float[Array, " n"], Float[Array, ""], Any], ScalarUpdate]
+
+
+class Scalars(NamedTuple):
+    """A measurement y as independent scalars: W y = H x + N(0, diag(r))."""
+
+    W: Float[Array, "m m"]
+    H: Float[Array, "m n"]
+    r: Float[Array, " m"]
+
+
 def one_by_one(
-    update: Callable[[Any, Float[Array, " n"], Float[Array, ""], int], ScalarUpdate],
-    spread: Any,
-    A: Float[Array, "m n"],
-    R: Float[Array, "m m"],
+    update: Update, spread: Any, A: Float[Array, "m n"], R: Float[Array, "m m"]
 ) -> Conditioned:
     """Condition on one scalar at a time, by `update(spread, h, r, i)`, after decorrelating R."""
     W, r = decorrelate(R)
-    H = W @ A
-    gain = jnp.zeros_like(A.T)
-    rows, variances = [], []
-    for i in range(len(A)):
-        spread, k, s = update(spread, H[i], r[i], i)
+    return in_turn(update, spread, Scalars(W, W @ A, r), rolled=len(A) > SMALL)
+
+
+def in_turn(update: Update, spread: Any, scalars: Scalars, *, rolled: bool) -> Conditioned:
+    """Condition on each of these scalars. A `rolled` loop compiles faster, and runs slower."""
+
+    def step(carry: tuple[Any, Array], row: tuple[Any, ...]) -> tuple[Any, tuple[Array, Array]]:
+        (spread, gain), (w, h, r, i) = carry, row
+        spread, k, s = update(spread, h, r, i)
         # What is left of the innovation, once the earlier scalars have moved the mean.
-        rows.append(W[i] - H[i] @ gain)
-        variances.append(s)
-        gain = gain + jnp.outer(k, rows[-1])
-    variances = jnp.stack(variances)
-    return Conditioned(spread, gain, jnp.stack(rows), variances, lost(variances, r))
+        residual = w - h @ gain
+        return (spread, gain + jnp.outer(k, residual)), (residual, s)
+
+    start, rows = (spread, jnp.zeros_like(scalars.H.T)), (*scalars, np.arange(len(scalars.r)))
+    (spread, gain), (whitener, variances) = over_rows(step, start, rows, rolled=rolled)
+    return Conditioned(spread, gain, whitener, variances, lost(variances, scalars.r))
+
+
+def over_rows(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: tuple[Any, ...], *, rolled: bool
+) -> tuple[Any, Any]:
+    """`lax.scan`, written out step by step unless it is `rolled`."""
+    if rolled:
+        return lax.scan(step, carry, rows)
+    outputs = []
+    for i in range(len(rows[0])):
+        carry, output = step(carry, tuple(x[i] for x in rows))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *xs: jnp.stack(xs), *outputs)
+
+
+def flush(x: Array, terms: Array, allowance: float | None = None) -> Array:
+    """`x`, made zero where it is only the rounding of terms of this size. Derivatives stay."""
+    negligible = abs(x) <= (allowance or rounding(x)) * terms
+    return jnp.where(negligible, x - lax.stop_gradient(x), x)
+
+
+def diagonal_matrix(d: Float[Array, " n"]) -> Float[Array, "n n"]:
+    return jnp.where(np.eye(len(d), dtype=bool), d[None, :], 0)
 
 
 def lost(variances: Float[Array, " m"], noise_variances: Float[Array, " m"]) -> Code:

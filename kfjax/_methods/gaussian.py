@@ -1,19 +1,24 @@
 """Bayes' rule for one Gaussian, written once over a lineariser and a form."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import diagonal, identity, rounding
 from kfjax._forms.form import Form
+from kfjax._forms.named import allowing_diffuse
+from kfjax._linearisers.diffuse import TangentWhileDiffuse
 from kfjax._linearisers.lineariser import Lineariser
+from kfjax._linearisers.taylor import FirstOrder
 from kfjax._methods.method import Details, Method, Updated
 from kfjax._model.angles import wrap
+from kfjax._model.diffuse import is_diffuse
 from kfjax._model.faults import Code, Fault, fault_if, first_of
 from kfjax._model.maps import Conditional, Noise, Vector
-from kfjax._model.model import Step
+from kfjax._model.model import Model, Step
 from kfjax._model.priors import Moments
 
 
@@ -30,6 +35,15 @@ class GaussianFilter(Method):
     lineariser: Lineariser
     form: Form
 
+    def adapt(self, model: Model) -> Self:
+        if not is_diffuse(model.prior):
+            return self
+        lineariser = self.lineariser
+        if type(lineariser) not in (FirstOrder, TangentWhileDiffuse):
+            lineariser = TangentWhileDiffuse(lineariser)
+        parts = lineariser, allowing_diffuse(self.form)
+        return eqx.tree_at(lambda method: (method.lineariser, method.form), self, parts)
+
     def init(self, step: Step) -> Normal:
         mean, cov = step.model.prior.moments(step)
         return Normal(wrap(mean, step.angles), self.form.represent(cov))
@@ -37,13 +51,17 @@ class GaussianFilter(Method):
     def moments(self, belief: Normal, step: Step) -> Moments:
         return Moments(belief.mean, self.form.covariance(belief.spread))
 
+    def near(self, belief: Normal, step: Step) -> Moments:
+        """Where to linearise."""
+        return self.moments(belief, step) if step.near is None else step.near
+
     def transition(self, belief: Normal, step: Step) -> Conditional:
         """The next state given this one, linearised for this belief."""
-        return self.lineariser(step.transition(belief.mean), self.moments(belief, step))
+        return self.lineariser(step.transition(belief.mean), self.near(belief, step))
 
     def observation(self, belief: Normal, step: Step) -> Conditional:
         """The measurement given the state, linearised for this belief."""
-        return self.lineariser(step.observation(belief.mean), self.moments(belief, step))
+        return self.lineariser(step.observation(belief.mean), self.near(belief, step))
 
     def predict(self, belief: Normal, step: Step) -> tuple[Normal, Code]:
         given = self.transition(belief, step)
@@ -58,21 +76,18 @@ class GaussianFilter(Method):
     def condition(self, belief: Normal, given: Conditional, step: Step) -> Updated:
         """Take in this step's measurement, whose distribution given the state is `given`."""
         seen, expected = step.seen, given.mean_at(belief.mean, step.angles)
-        check_width(step.y, expected)
-        v = jnp.where(seen, wrap(step.y - expected, step.observation(belief.mean).angles), 0)
-        # A missing component becomes a reading of nothing with unit noise, which changes nothing.
-        both = seen[:, None] & seen[None, :]
-        H = jnp.where(seen[:, None], given.A, 0)
-        R = jnp.where(both, given.noise.cov, identity(len(v), v))
+        v, H, R = observed(given, belief.mean, step)
 
-        spread, K, whitener, s, fault = self.form.condition(belief.spread, H, Noise(R))
+        effect = self.form.condition(belief.spread, H, Noise(R))
+        spread, K, whitener, s, fault = effect
         posterior = Normal(wrap(belief.mean + K @ v, step.angles), spread)
 
         w, exact = whitener @ v, s == 0
         s = jnp.where(exact, 1, s)
         counted = seen & ~exact
         nis = jnp.where(exact, 0, w * w / s).sum()
-        log_likelihood = -(nis + (jnp.log(s) + jnp.where(counted, _LOG_2PI, 0)).sum()) / 2
+        peak = -(jnp.log(s) + jnp.where(counted, _LOG_2PI, 0)).sum() / 2
+        log_likelihood = peak - nis / 2
 
         size = jnp.where(seen, abs(expected) + abs(given.A) @ abs(belief.mean), 0)
         contradicted = (exact & (abs(w) > rounding(v) ** 0.5 * size)).any()
@@ -87,9 +102,10 @@ class GaussianFilter(Method):
             "measurement_mean": wrap(expected, step.observation(belief.mean).angles),
             "measurement_cov": S,
             "innovation": jnp.where(seen, v, jnp.nan),
-            "innovation_cov": jnp.where(both, S, jnp.nan),
-            "whitened": jnp.where(counted, w / jnp.sqrt(s), jnp.nan),
+            "innovation_cov": jnp.where(seen[:, None] & seen[None, :], S, jnp.nan),
+            "whitened": jnp.where(counted & ~effect.diffuse, w / jnp.sqrt(s), jnp.nan),
             "nis": nis,
+            "peak_log_likelihood": peak,  # what it would be for an innovation of zero
             "gain": K,
         }
         return Updated(posterior, log_likelihood, fault, details)
@@ -104,16 +120,34 @@ class GaussianFilter(Method):
         given = self.backward(belief, step)
         mean = wrap(given.mean_at(later.mean, step.angles), step.angles)
         smoothed = Normal(mean, self.form.marginalise(later.spread, given.A, given.noise))
-        return smoothed, {"lag_cov": given.A @ self.form.covariance(later.spread)}
+        return smoothed, {
+            "lag_cov": self.form.cross_covariance(later.spread, given.A),
+            "smoother_gain": given.A,
+            "backward_cov": given.noise.cov,
+        }
 
 
 _LOG_2PI = math.log(2 * math.pi)
 
 
+def observed(
+    given: Conditional, mean: Vector, step: Step
+) -> tuple[Float[Array, " m"], Float[Array, "m n"], Float[Array, "m m"]]:
+    """The innovation at this mean, with H and R.
+
+    A missing component becomes a reading of nothing with unit noise, which changes nothing.
+    """
+    seen, expected = step.seen, given.mean_at(mean, step.angles)
+    check_width(step.y, expected)
+    v = jnp.where(seen, wrap(step.y - expected, step.observation(mean).angles), 0)
+    R = jnp.where(seen[:, None] & seen[None, :], given.noise.cov, identity(len(v), v))
+    return v, jnp.where(seen[:, None], given.A, 0), R
+
+
 def is_broken(moments: Moments) -> Array:
     """Whether the mean is not finite, or a variance is NaN or negative beyond rounding."""
     variances = diagonal(moments.cov)
-    floor = -(rounding(variances) ** 0.5) * abs(variances).sum()
+    floor = -(rounding(variances) ** 0.5) * jnp.where(variances < jnp.inf, abs(variances), 0).sum()
     return ~(jnp.isfinite(moments.mean.sum()) & (variances >= floor).all())
 
 

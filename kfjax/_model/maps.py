@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kfjax._backend.linalg import cholesky, symmetric
+from kfjax._backend.linalg import cholesky, identity, symmetric
 from kfjax._model.angles import wrap
 from kfjax._model.faults import Code
 
@@ -17,19 +17,32 @@ Vector = Float[Array, " n"]
 
 
 class Noise(NamedTuple):
-    """Gaussian noise of covariance `cov`. Where it is known to be G Q G', those are kept too."""
+    """Gaussian noise of covariance `cov`. Where it is known to be G Q G', those are kept too.
+
+    Under a diffuse prior, its variance may also be infinite along the columns of `directions`.
+    """
 
     cov: Float[Array, "m m"]
     G: Float[Array, "m q"] | None = None
     Q: Float[Array, "q q"] | None = None
+    directions: Float[Array, "m m"] | None = None
 
     @staticmethod
     def through(G: Float[Array, "m q"] | None, Q: Float[Array, "q q"]) -> "Noise":
         return Noise(Q) if G is None else Noise(symmetric(G @ Q @ G.T), G, Q)
 
+    def factors(self) -> tuple[Float[Array, "m q"], Float[Array, "q q"]]:
+        """G and Q, with the identity for G if none is known."""
+        if self.G is None or self.Q is None:
+            return identity(len(self.cov), self.cov), self.cov
+        return self.G, self.Q
+
     def sample(self, key: PRNGKeyArray) -> Float[Array, " m"]:
         root = cholesky(self.cov) if self.G is None or self.Q is None else self.G @ cholesky(self.Q)
-        return root @ jax.random.normal(key, root.shape[1:], root.dtype)
+        draw = root @ jax.random.normal(key, root.shape[1:], root.dtype)
+        if self.directions is None:
+            return draw
+        return jnp.where((self.directions != 0).any(1), jnp.nan, draw)
 
 
 class Conditional(NamedTuple):
@@ -64,6 +77,12 @@ class Map(abc.ABC):
     @abc.abstractmethod
     def values(self, xs: Float[Array, "p n"], cov: Float[Array, "n n"]) -> Float[Array, "p m"]:
         """f at each of several points near one another."""
+
+    def checked_values(
+        self, xs: Float[Array, "p n"], cov: Float[Array, "n n"]
+    ) -> tuple[Float[Array, "p m"], Code | int]:
+        """`values`, and the reason if they could not be found."""
+        return self.values(xs, cov), 0
 
     def sample(self, key: PRNGKeyArray, x: Vector) -> Float[Array, " m"]:
         """A draw of y given x."""
