@@ -1,12 +1,25 @@
-"""The Kalman filter and the extended Kalman filter: named choices of a lineariser and a form."""
+"""The Kalman filter and its nonlinear kin: named choices of a lineariser and a form."""
 
-from typing import Self
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 
 from kfjax._forms.form import Form
 from kfjax._forms.named import form_named
-from kfjax._linearisers.taylor import FirstOrder
-from kfjax._methods.gaussian import GaussianFilter
-from kfjax._model.model import Model
+from kfjax._linearisers.sigma_points import SigmaPoints
+from kfjax._linearisers.taylor import FirstOrder, SecondOrder
+from kfjax._methods.gaussian import GaussianFilter, Normal
+from kfjax._methods.mode import towards_mode
+from kfjax._model.checks import check_values
+from kfjax._model.maps import Conditional
+from kfjax._model.model import Model, Step
+from kfjax._model.places import holds
+from kfjax._model.priors import Moments
+from kfjax._model.shapes import as_vector
+from kfjax._model.values import as_value
 
 
 class KF(GaussianFilter):
@@ -29,8 +42,113 @@ class KF(GaussianFilter):
 
 
 class EKF(GaussianFilter):
-    """The extended Kalman filter, with Jacobians by `jax.jacfwd`. Arguments are as for `KF`."""
+    """The extended Kalman filter, with derivatives by `jax.jacfwd`.
 
-    def __init__(self, form: str | Form = "joseph", *, sequential: bool | None = None) -> None:
+    Args:
+        form: As for `KF`.
+        iterations: How many times to linearise the sensor, each at the latest estimate and always
+            updating the same prior. This is the Gauss-Newton method, with steps that shorten where
+            they would overshoot, and it converges to the mode of the posterior.
+        order: 2 adds the Hessians' terms to the mean and the covariance, which are then exact for a
+            quadratic function. With `iterations`, the sensor's terms are added about the mode.
+        sequential: As for `KF`.
+    """
+
+    iterations: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        form: str | Form = "joseph",
+        *,
+        iterations: int = 1,
+        order: int = 1,
+        sequential: bool | None = None,
+    ) -> None:
+        if order not in (1, 2):
+            raise ValueError(f"order must be 1 or 2, but is {order!r}.")
+        self.lineariser = FirstOrder() if order == 1 else SecondOrder()
+        self.form = form_named(form, sequential)
+        self.iterations = at_least_one(iterations)
+
+    def observation(self, belief: Normal, step: Step) -> Conditional:
+        function = step.observation(belief.mean)
+        if self.iterations == 1 or function.linear or step.near is not None:
+            return super().observation(belief, step)
+        return self.lineariser(function, towards_mode(self, belief, step, self.iterations - 1))
+
+
+class LinearisedKF(GaussianFilter):
+    """The Kalman filter on a model that is linearised about a given trajectory.
+
+    Its gains and covariances do not depend on the measured values. The estimates are of the whole
+    state, not of its departure from the trajectory, which need not obey the dynamics.
+
+    Args:
+        nominal: `PerStep(states)` for a trajectory `(T, n)`, `PerTrack(PerStep(states))` for one
+            to each track, or a single operating point `(n,)`.
+        form: As for `KF`.
+        sequential: As for `KF`.
+    """
+
+    nominal: Any = holds("vector")
+
+    def __init__(
+        self, nominal: Any, form: str | Form = "joseph", *, sequential: bool | None = None
+    ) -> None:
         self.lineariser = FirstOrder()
         self.form = form_named(form, sequential)
+        self.nominal = as_value(nominal, "nominal")
+        check_values(self, "method")
+
+    def near(self, belief: Normal, step: Step) -> Moments:
+        if step.near is not None:
+            return step.near
+        name = "nominal, at one step (a trajectory is given as PerStep(states)),"
+        point = jnp.asarray(as_vector(self.nominal, len(belief.mean), name), belief.mean.dtype)
+        return Moments(point, self.moments(belief, step).cov)
+
+
+class UKF(GaussianFilter):
+    """The unscented Kalman filter, which finds moments from 2n + 1 points instead of derivatives.
+
+    A linear part of the model is used as it stands, exactly and at no extra cost.
+
+    Args:
+        form: As for `KF`.
+        alpha: The points lie alpha sqrt(n + kappa) standard deviations from the mean. A tiny value
+            loses accuracy to rounding.
+        beta: The centre's extra weight in the covariance; 2 suits a Gaussian.
+        kappa: See `alpha`.
+        sequential: As for `KF`.
+    """
+
+    def __init__(
+        self,
+        form: str | Form = "joseph",
+        *,
+        alpha: float = 1.0,
+        beta: float = 2.0,
+        kappa: float = 0.0,
+        sequential: bool | None = None,
+    ) -> None:
+        if not (alpha > 0 and math.isfinite(alpha + beta + kappa)):
+            raise ValueError(
+                "alpha must be above zero, and alpha, beta and kappa finite, but they are "
+                f"{alpha}, {beta} and {kappa}."
+            )
+        self.lineariser = SigmaPoints(float(alpha), float(beta), float(kappa))
+        self.form = form_named(form, sequential)
+
+
+class CKF(GaussianFilter):
+    """The cubature Kalman filter: 2n points of equal weight. Arguments are as for `KF`."""
+
+    def __init__(self, form: str | Form = "joseph", *, sequential: bool | None = None) -> None:
+        self.lineariser = SigmaPoints(alpha=1.0, beta=0.0, kappa=0.0)
+        self.form = form_named(form, sequential)
+
+
+def at_least_one(iterations: Any) -> int:
+    if not isinstance(iterations, int | np.integer) or iterations < 1:
+        raise ValueError(f"iterations must be a whole number, 1 or more, but is {iterations!r}.")
+    return int(iterations)

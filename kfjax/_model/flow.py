@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend.linalg import diagonal, identity, rounding
-from kfjax._model.faults import Fault, fault_if
+from kfjax._model.faults import Code, Fault, fault_if
 from kfjax._model.integrate import Integrator, Scalar, runge_kutta
 from kfjax._model.maps import Conditional, Map, Noise, Vector
 
@@ -29,6 +29,7 @@ class Flow(Map):
     dt: Scalar
     integrate: Integrator
     angles: tuple[int, ...]
+    linear: bool = False
 
     def tangent(self, x: Vector, cov: Matrix) -> Conditional:
         """With J the Jacobian of f along the path: dF/ds = J F, and dQ/ds = J Q + Q J' + W."""
@@ -57,6 +58,12 @@ class Flow(Map):
         return Conditional(x, mean, F, Noise(Q), fault_if(~arrived, Fault.INTEGRATION))
 
     def values(self, xs: Float[Array, "p n"], cov: Matrix) -> Float[Array, "p n"]:
+        ends, fault = self.checked_values(xs, cov)
+        return jnp.where(fault == 0, ends, jnp.nan)
+
+    def checked_values(
+        self, xs: Float[Array, "p n"], cov: Matrix
+    ) -> tuple[Float[Array, "p n"], Code]:
         """All the points take the same steps, so that their differences are accurate too."""
         rate = jax.vmap(self.f, (0, None))
         spread = jnp.broadcast_to(_variances(cov), xs.shape)
@@ -67,7 +74,7 @@ class Flow(Map):
             lambda end, error, tolerance: _mean_error(xs, end, error, spread, tolerance),
             lambda z, s, h: _stays_finite(rate, z, s, h),
         )
-        return jnp.where(arrived, ends, jnp.nan)
+        return ends, fault_if(~arrived, Fault.INTEGRATION)
 
 
 def _variances(cov: Matrix) -> Vector:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.functions import Instant
 from kfjax._model.maps import Map, Vector
-from kfjax._model.priors import AbstractPrior
+from kfjax._model.priors import AbstractPrior, Moments
 from kfjax._model.sensors import AbstractSensor
 
 _EXAMPLES = {
@@ -37,6 +37,8 @@ class Model(eqx.Module):
                     f"{name} must be such as {examples}, but is a {type(part).__name__}. The order "
                     "is Model(dynamics, sensor, prior)."
                 )
+        if self.dynamics.names is not None:
+            self.sensor.check_states(self.dynamics.names)
 
     @property
     def linear(self) -> bool:
@@ -55,6 +57,7 @@ class Step:
     now: Instant
     y: Float[Array, " m"]
     seen: Bool[Array, " m"]
+    near: Moments | None = None  # where to linearise, if not at the belief of the moment
 
     @property
     def angles(self) -> tuple[int, ...]:
