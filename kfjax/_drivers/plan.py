@@ -14,7 +14,7 @@ from kfjax._model.places import Place
 import os
 
 _MOST_STATES_UNROLLED = 20
-_BLOCK = int(os.environ.get("BLOCK", 32))
+_BLOCK = int(os.environ.get("BLOCK", 16))
 # With shared covariances a track holds only its mean, so many more fit in the cache.
 _BLOCK_WHEN_SHARED = 2048
 _CACHE = 2**14  # numbers in the covariances of one block

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._model.values import Marker, as_value, freeze, resolve
+from kfjax._model.values import Marker, as_value, freeze, owned, resolve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +78,7 @@ def _as_param(value: Any, name: str) -> Any:
             return freeze(value)
     if isinstance(value, float):
         return np.asarray(value)
-    return value if eqx.is_array(value) else freeze(value)
+    return owned(value) if eqx.is_array(value) else freeze(value)
 
 
 def _wanted(function: Callable[..., Any], name: str, params: Mapping[str, Any]) -> dict[str, bool]:

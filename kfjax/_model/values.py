@@ -44,7 +44,7 @@ class Learnable(Marker):
                 f"inside: PerTrack({kind}(values))."
             )
         self.name = name
-        self.value = as_floats(value, f"The value of {kind}")
+        self.value = owned(as_floats(value, f"The value of {kind}"))
         if is_traced(self.value):
             return None
         if not np.isfinite(self.value).all():
@@ -190,11 +190,20 @@ def as_value(value: Any, name: str) -> Any:
         value = value.tolist()
     if isinstance(value, list | tuple) and any(map(_is_marker, jax.tree.leaves(value, _is_marker))):
         return Entries(jax.tree.map(lambda x: as_value(x, name), list(value), is_leaf=_is_marker))
-    return as_floats(value, name)
+    return owned(as_floats(value, name))
+
+
+def owned(array: AnyArray) -> AnyArray:
+    """An array that the caller can no longer change."""
+    if isinstance(array, np.ndarray):
+        array = array.copy()
+        array.flags.writeable = False
+    return array
 
 
 def _with_leading_axis(value: Any, kind: str, unit: str) -> Any:
-    value = value if _is_whole_numbers(value) else as_value(value, f"The value of {kind}")
+    if not (eqx.is_array(value) and value.dtype.kind in "biuf") or np.ma.isMaskedArray(value):
+        value = as_value(value, f"The value of {kind}")  # whole numbers may be indices, so stay so
     if isinstance(value, Entries):
         raise ValueError(f"{kind} takes one array, such as {kind}(Positive(values)), not a list.")
     if any(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(value)):
@@ -203,11 +212,6 @@ def _with_leading_axis(value: Any, kind: str, unit: str) -> Any:
             f"Repeat it, as in np.full(number_of_{unit}s, value)."
         )
     return value
-
-
-def _is_whole_numbers(value: Any) -> bool:
-    """Integer and boolean arrays keep their type, because a function may index with them."""
-    return eqx.is_array(value) and value.dtype.kind in "biu"
 
 
 def _has_rows(value: Any) -> bool:

@@ -10,6 +10,7 @@ import collections
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -21,6 +22,11 @@ _VECTORISES = frozenset(
     """abs add and clamp convert_element_type div eq exp floor ge gt integer_pow is_finite le log lt
     max min mul ne neg not or round select_n sign sqrt square stop_gradient sub xor""".split()  # noqa: SIM905
 )
+# Earlier versions of XLA compile such a loop correctly, but do not vectorise it.
+AVAILABLE = jax.__version_info__ >= (0, 12)
+# The time to compile a kernel grows with the square of its operands, or faster.
+_MOST_OPERANDS = 100
+_SHORTEST = 40
 _EMPTY, _INPUTS, _OUTPUTS = (np.int32(tag) for tag in range(3))
 
 
@@ -32,13 +38,17 @@ def fuses(node: Node) -> bool:
     return name in _VECTORISES or (name == "atan2" and node.dtype == np.float64)
 
 
+def pays(work: list[Node], outputs: list[Node]) -> bool:
+    """Whether this run of arithmetic is better as one kernel."""
+    operands = len(_slots(_inputs(work)) | _slots(outputs))
+    return len(work) >= max(_SHORTEST, 2 * operands) and operands <= _MOST_OPERANDS
+
+
 def fused(
     work: list[Node], outputs: list[Node], read: Callable[[Node], Any], width: int
 ) -> list[Any]:
     """The arrays of `outputs`, where `read` gives those of the nodes outside `work`."""
-    inside = set(work)
-    inputs = [a for node in work for a in node.args if a.value is None and a not in inside]
-    inputs = list(dict.fromkeys(inputs))
+    inputs = _inputs(work)
     # A reduction has one result for each operand, of the same type, so the two share slots.
     into, out_of = _slots(inputs), _slots(outputs)
     slots = list(dict.fromkeys([*into, *out_of]))
@@ -61,12 +71,21 @@ def fused(
         return lax.select(fresh, _OUTPUTS, tag), [held[slot] for slot in slots]
 
     zeros = [np.zeros((), dtype) for dtype, _ in slots]
-    operands = [read(into[s]) if s in into else zero for s, zero in zip(slots, zeros, strict=True)]
+    # A slice that was fused into the loop would keep it from being vectorised.
+    given = dict(zip(into, lax.optimization_barrier([read(node) for node in inputs]), strict=True))
+    operands = [given.get(slot, zero) for slot, zero in zip(slots, zeros, strict=True)]
     tags, *operands = (
         lax.broadcast_in_dim(x, (2, width), (1,) * np.ndim(x)) for x in (_INPUTS, *operands)
     )
-    _, results = lax.reduce((tags, operands), (_EMPTY, zeros), combine, (0,))
+    reduced = lax.reduce((tags, operands), (_EMPTY, zeros), combine, (0,))
+    # Looking for unused results to drop takes the compiler exponential time, so all count as used.
+    _, results = lax.optimization_barrier(reduced)
     return [results[slots.index(slot)] for slot in out_of]
+
+
+def _inputs(work: list[Node]) -> list[Node]:
+    inside = set(work)
+    return list(dict.fromkeys(a for n in work for a in n.args if a.value is None and a not in inside))
 
 
 def _slots(nodes: list[Node]) -> dict[tuple[Any, int], Node]:

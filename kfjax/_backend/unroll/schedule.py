@@ -10,12 +10,8 @@ from jax import lax
 from kfjax._backend.unroll import kernels, lanes
 from kfjax._backend.unroll.graph import Node
 
-import os
-
 # XLA computes a cheap value again for each of its users. Beyond this many operations, it may not.
-_MOST_REPEATED = int(os.environ.get("K", 6))
-# The time to compile a kernel grows faster than its length.
-_LONGEST_KERNEL = int(os.environ.get("KER", 0))
+_MOST_REPEATED = 6
 
 
 def reach(outputs: Iterable[Node], depth: int) -> tuple[list[Node], list[Node]]:
@@ -61,37 +57,31 @@ def evaluate(
     def read(node: Node) -> Any:
         return known[node] if node.value is None else node.value
 
-    for task in _tasks(work) if final and _LONGEST_KERNEL else work:
-        if isinstance(task, list):
-            inside = set(task)
-            needed = [node for node in task if node in results or users[node] - inside]
-            known.update(zip(needed, kernels.fused(task, needed, read, width), strict=True))
-            continue
-        assert task.compute is not None
-        known[task] = task.compute(task, [read(arg) for arg in task.args], width)
-        if task.varying and isinstance(task.compute, lanes.Elementwise):
-            repeated[task] = 1 + sum(repeated.get(arg, 0) for arg in set(task.args))
-            if repeated[task] * (len(users[task]) - 1) > _MOST_REPEATED:
-                known[task], repeated[task] = lax.optimization_barrier(known[task]), 0
+    def finish(node: Node) -> None:
+        assert node.compute is not None
+        known[node] = node.compute(node, [read(arg) for arg in node.args], width)
+        if node.varying and isinstance(node.compute, lanes.Elementwise):
+            repeated[node] = 1 + sum(repeated.get(arg, 0) for arg in set(node.args))
+            if repeated[node] * (len(users[node]) - 1) > _MOST_REPEATED:
+                known[node], repeated[node] = lax.optimization_barrier(known[node]), 0
+
+    for others, arithmetic in _stages(work) if final and kernels.AVAILABLE else [(work, [])]:
+        inside = set(arithmetic)
+        needed = [node for node in arithmetic if node in results or users[node] - inside]
+        fuse = kernels.pays(arithmetic, needed)
+        for node in others if fuse else others + arithmetic:
+            finish(node)
+        if fuse:
+            known.update(zip(needed, kernels.fused(arithmetic, needed, read, width), strict=True))
     return [read(node) for node in outputs]
 
 
-def _tasks(work: list[Node]) -> list[Node | list[Node]]:
-    """The same work in another valid order, with the arithmetic gathered into a few long runs."""
+def _stages(work: list[Node]) -> list[tuple[list[Node], list[Node]]]:
+    """The same work in a few stages, each of other work and then a run of plain arithmetic."""
     stage, stages = {}, collections.defaultdict(lambda: ([], []))
     for node in work:
         fuses = kernels.fuses(node)
-        # Within a stage the kernels come last, so anything else that needs one waits a stage.
         waits = [stage[a] + (kernels.fuses(a) and not fuses) for a in node.args if a in stage]
         stage[node] = max(waits, default=0)
         stages[stage[node]][fuses].append(node)
-    tasks = []
-    for _, (others, arithmetic) in sorted(stages.items()):
-        tasks += others
-        if len(arithmetic) < 8:
-            tasks += arithmetic
-            continue
-        count = -(-len(arithmetic) // _LONGEST_KERNEL)
-        size = -(-len(arithmetic) // count)
-        tasks += [arithmetic[i : i + size] for i in range(0, len(arithmetic), size)]
-    return tasks
+    return [stages[i] for i in sorted(stages)]
