@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from kfjax._model.probabilities import Probabilities
 from kfjax._model.values import Bounded, Covariance, Learnable, Positive
 
 Values = Float[np.ndarray, "..."]
@@ -106,6 +107,21 @@ class Definite:
         high = np.broadcast_to(np.where(variance, _far(dtype), tightest), z.shape)
         return Domain(-high, high, np.broadcast_to(np.where(variance, 1, 2), z.shape))
 
+    def jacobian(self, z: Values) -> Float[np.ndarray, "... n n coordinates"]:
+        """The derivative of each entry in each coordinate."""
+        n = self.size
+        basis = np.eye(n * n).reshape(n, n, n, n)
+        return self.pull(z[..., None, None, :], basis)
+
+    def touched(self, chosen: Values) -> Values:
+        """The entries that depend on any of the chosen coordinates."""
+        square = np.zeros((*chosen.shape[:-1], self.size, self.size), bool)
+        square[..., *np.tril_indices(self.size)] = chosen
+        variance = np.diagonal(square, 0, -2, -1)
+        so_far = np.logical_or.accumulate(np.tril(square, -1), -1)
+        below = np.tril(so_far | np.diagonal(so_far, 0, -2, -1)[..., None, :], -1)
+        return below | np.swapaxes(below, -1, -2) | variance[..., :, None] | variance[..., None, :]
+
     def _packed(self, square: Values) -> Values:
         return square[..., *np.tril_indices(self.size)]
 
@@ -118,12 +134,57 @@ class Definite:
         return np.tanh(below) + np.eye(self.size), std[..., None] * cosh / np.cumprod(cosh, -1)
 
 
-Bijection = Interval | Definite
+@dataclasses.dataclass(frozen=True)
+class Simplex:
+    """Rows that sum to one, by breaking a stick: each entry takes logistic(z) of what is left.
+
+    The last `possible` entry of a row takes all that is left, and so has no coordinate.
+    """
+
+    possible: np.ndarray
+
+    @np.errstate(all="ignore")
+    def free(self, value: Values) -> Values:
+        return self._packed(np.log(value) - np.log(_sum_after(value)))
+
+    def value(self, z: Values) -> Values:
+        taken, left = self._shares(z)
+        return taken * np.cumprod(np.insert(left[..., :-1], 0, 1, -1), -1)
+
+    def pull(self, z: Values, gradient: Values) -> Values:
+        """The gradient in the coordinates, from that in the value."""
+        (taken, left), terms = self._shares(z), gradient * self.value(z)
+        return self._packed(terms * left - taken * _sum_after(terms))
+
+    def domain(self, z: Values, dtype: Any) -> Domain:
+        high = np.full(z.shape, -np.log(8 * float(np.finfo(dtype).eps)))
+        return Domain(-high, high, np.full(z.shape, 2))
+
+    @property
+    def _moves(self) -> np.ndarray:
+        return self.possible & (_sum_after(self.possible.astype(int)) > 0)
+
+    def _packed(self, full: Values) -> Values:
+        """The first axis, which may run over tracks, is kept if it divides the coordinates evenly."""
+        counts = self._moves.reshape(len(full), -1).sum(1)
+        even = full.ndim > 1 and (counts == counts[0]).all()
+        return full[self._moves].reshape((len(full), -1) if even else -1)
+
+    def _shares(self, z: Values) -> tuple[Values, Values]:
+        full = np.where(self.possible, np.inf, -np.inf)
+        full[self._moves] = z.ravel()
+        return np.exp(-np.logaddexp(0, -full)), np.exp(-np.logaddexp(0, full))
+
+
+Bijection = Interval | Definite | Simplex
 
 
 def bijection_for(marker: Learnable, shape: tuple[int, ...]) -> Bijection:
     if isinstance(marker, Covariance):
         return Definite(shape[-1])
+    if isinstance(marker, Probabilities):
+        possible = marker.possible or np.ones(shape, bool).tobytes()
+        return Simplex(np.frombuffer(possible, bool).reshape(shape))
     low, high = 0.0 if isinstance(marker, Positive) else -np.inf, np.inf
     if isinstance(marker, Bounded):
         low, high = marker.low, marker.high

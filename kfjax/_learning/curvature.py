@@ -66,13 +66,16 @@ class Differences:
         unknown = (objective.space.domain.bounds > 0) | ~np.isfinite(guess)
         return Differences(objective, np.where(unknown, 0.1, guess))
 
-    def hessian(self, point: Point, central: bool = False) -> Arrow:
-        """It takes one gradient for each shared coordinate, and for each of one track's own."""
+    def hessian(self, point: Point, share: float, central: bool = False) -> Arrow:
+        """It takes one gradient for each shared coordinate, and for each of one track's own.
+
+        Each step is this `share` of its coordinate's length. `central` doubles the work.
+        """
         space = self.objective.space
         A = np.zeros((space.shared, space.shared))
         C, D = (np.zeros((space.tracks, space.own, n)) for n in (space.shared, space.own))
         for i, column in enumerate(space.columns()):
-            change, step = self._column(point, column, central)
+            change, step = self._column(point, column, share, central)
             shared, own = space.split(change)
             if i < space.shared:
                 A[:, i], C[:, :, i] = shared / step, own / step
@@ -81,9 +84,10 @@ class Differences:
         return Arrow(A, C, D)
 
     @np.errstate(all="ignore")
-    def _column(self, point: Point, column: slice, central: bool) -> tuple[Vector, np.ndarray]:
+    def _column(
+        self, point: Point, column: slice, share: float, central: bool
+    ) -> tuple[Vector, np.ndarray]:
         objective, space = self.objective, self.objective.space
-        share = 0.1 if space.dtype == np.float32 else 0.01 if central else 0.002
         bounded, x = space.domain.bounds[column] > 0, point.x[column]
         # A shorter step would be lost when the value is rounded for the filter.
         least = 64 * np.finfo(space.dtype).eps * np.where(bounded, 1, abs(x))
@@ -108,7 +112,7 @@ class Differences:
             sign = np.where(failed, -sign, sign)
             self.lengths[column] = np.where(alive, np.clip(new, 1e-150, 1e150), old)
             ratio = np.maximum(share * new, least) / abs(step)
-            slack = 3 if central or space.dtype == np.float32 else 30
+            slack = 3 if central or share > 0.01 else 30
             if not (alive & (failed | (ratio > slack) | (ratio < 1 / slack))).any():
                 break
         else:  # what has no effect at any scale must not drift further each time

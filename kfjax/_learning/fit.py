@@ -1,17 +1,28 @@
 """Maximum-likelihood fitting."""
 
+import os
+import warnings
 from typing import Any
 
-from tqdm.auto import tqdm
+import numpy as np
+import optax
 
-from kfjax._drivers.data import read_data
-from kfjax._drivers.problem import prepare
-from kfjax._learning.monitor import Monitor
-from kfjax._learning.newton import minimise
-from kfjax._learning.objective import Objective, Parts
+from kfjax._drivers.data import Data, read_data
+from kfjax._drivers.problem import Problem, prepare
+from kfjax._learning.batches import Batches
+from kfjax._learning.checkpoint import Checkpoint
+from kfjax._learning.em import EM, EMSteps
+from kfjax._learning.gradient_steps import GradientSteps
+from kfjax._learning.iterate import iterate
+from kfjax._learning.monitor import Monitor, progress_bar
+from kfjax._learning.objective import Objective, Parts, Penalty, couples_tracks
 from kfjax._learning.result import Fit
+from kfjax._learning.search import Optimiser, default_optimiser, search
 from kfjax._learning.space import Space
+from kfjax._learning.starts import Starts, starting_points
 from kfjax._methods.method import Method
+from kfjax._model.arrays import is_traced
+from kfjax._model.faults import NumericalWarning
 from kfjax._model.model import Model
 
 
@@ -22,17 +33,121 @@ def fit(
     times: Any = None,
     inputs: Any = None,
     method: Method | None = None,
-    max_steps: int = 2000,
-    progress: bool = False,
+    optimizer: optax.GradientTransformation | EM | None = None,
+    penalty: Penalty | None = None,
+    starts: Starts = 1,
+    batch_size: int | None = None,
+    max_steps: int = 5000,
+    tolerance: float | None = None,
+    seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
 ) -> Fit:
-    """Learn the marked values of a model by maximum likelihood."""
+    """Learn the marked values of a model by maximum likelihood.
+
+    If every one is `PerTrack`, each track is an independent fit. A fit that does not converge,
+    or is interrupted, warns with the reason and returns its best finite values.
+
+    Args:
+        model: The system, with each unknown marked `Real`, `Positive`, `Bounded` or `Covariance`.
+        y: The measurements. They, `times`, `inputs` and `method` are as for `filter`.
+        optimizer: Any optax optimiser, or `EM()`. The default is a quasi-Newton method that needs
+            no tuning.
+        penalty: A function of the dict of parameters, such as a negative log prior, that is added
+            to the negative log-likelihood. It returns one number, or one for each track.
+        starts: How many starts: the model's own values, and then random ones around them. Or a
+            list of dicts of values, to try after the model's own. The best is kept.
+        batch_size: About how many tracks make a minibatch. An optax optimiser updates after each.
+            The default optimiser fits one first, and then all the tracks.
+        max_steps: The most steps from each start. With minibatches, a step is a pass over them.
+        tolerance: How near the optimum to stop, in standard errors: by default 0.001, or 0.01 if
+            an `optimizer` is given.
+        seed: For random starts and minibatches.
+        checkpoint: A file that the fit saves to every few seconds, and resumes from if it exists.
+        progress: Whether to show a progress bar. By default a slow fit shows one, on a terminal
+            or in a notebook.
+    """
+    _check_options(optimizer, penalty, batch_size, max_steps, tolerance)
     data = read_data(y, times, inputs)
     problem = prepare(model, data, method)
+    observations, tracks = _count_observations(problem, data), len(data.lengths)
     system = problem.model, problem.method
     space = Space(system, problem.dtype)
-    objective = Objective(space, Parts.whole(problem, len(data.lengths)))
-    with tqdm(desc="Fitting", unit=" steps", disable=not progress) as bar:
-        monitor = Monitor(objective(space.start), max_steps)
-        monitor.listeners.append(lambda _: bar.update() and None)
-        ending = minimise(objective, monitor.best, 1e-3, monitor)
-    return Fit(system, objective, ending, monitor.history)
+    if penalty is not None and couples_tracks(penalty, space):
+        space = Space(system, problem.dtype, separate=False)
+    batches = None
+    if batch_size is not None and batch_size < tracks:
+        batches = Batches(problem, tracks, batch_size, seed)
+    objective = Objective(
+        space, batches.whole if batches else Parts.whole(problem, tracks), penalty
+    )
+    optimise = _optimiser(optimizer, objective, problem, data, observations, batches, tolerance)
+    points = starting_points(space, starts, seed)
+    file = None if checkpoint is None else Checkpoint(checkpoint, objective)
+
+    with progress_bar(progress) as show:
+        monitor = Monitor(objective(points[0]), max_steps)
+        monitor.listeners.append(show)
+        if file is not None:
+            file.restore(monitor)
+            monitor.listeners.append(file)
+        ending = search(objective, optimise, points, monitor)
+    if file is not None:
+        file.save(monitor)
+    result = Fit(system, objective, ending, monitor.history, observations, data.ids)
+    if not result.converged:
+        warnings.warn(result.message, NumericalWarning, stacklevel=2)
+    return result
+
+
+def _optimiser(
+    optimizer: Any,
+    objective: Objective,
+    problem: Problem,
+    data: Data,
+    observations: int,
+    batches: Batches | None,
+    tolerance: float | None,
+) -> Optimiser:
+    if optimizer is None:
+        return default_optimiser(objective, tolerance or 1e-3, batches)
+    em = EMSteps(objective, problem, data) if isinstance(optimizer, EM) else None
+    return lambda monitor: iterate(
+        em or GradientSteps(optimizer, objective, observations, batches, monitor),
+        objective,
+        tolerance or 1e-2,
+        monitor,
+    )
+
+
+def _count_observations(problem: Problem, data: Data) -> int:
+    if is_traced(problem):
+        raise ValueError(
+            "fit cannot run inside jit, vmap or grad. For many independent fits, mark each value "
+            "PerTrack and pass all the tracks; for a loop of your own, use log_likelihood."
+        )
+    count = int(np.count_nonzero(~np.isnan(data.rows.y)))
+    if count == 0:
+        raise ValueError("y has no measurements: every entry is missing. There is nothing to fit.")
+    return count
+
+
+def _check_options(
+    optimizer: Any, penalty: Any, batch_size: Any, max_steps: Any, tolerance: Any
+) -> None:
+    is_optax = all(callable(getattr(optimizer, name, None)) for name in ("init", "update"))
+    if not (optimizer is None or is_optax or isinstance(optimizer, EM)):
+        raise ValueError(
+            "optimizer must be such as optax.adam(0.05) or kfjax.EM(), with the brackets, but is "
+            f"{optimizer!r}."
+        )
+    if penalty is not None and not callable(penalty):
+        raise ValueError(f"penalty must be a function of the dict of parameters, not {penalty!r}.")
+    counts = ("batch_size", 1 if batch_size is None else batch_size, 1), ("max_steps", max_steps, 0)
+    for name, count, least in counts:
+        if not isinstance(count, int | np.integer) or count < least:
+            raise ValueError(f"{name} must be a whole number of at least {least}, not {count!r}.")
+    if tolerance is not None and not 0 < tolerance <= 1:
+        raise ValueError(
+            f"tolerance is in standard errors, and must be above 0 and at most 1, not {tolerance}."
+        )

@@ -59,7 +59,7 @@ class NewtonMetric(Metric):
     @np.errstate(all="ignore")
     def __init__(self, differences: Differences, point: Point) -> None:
         self.objective, space = differences.objective, differences.objective.space
-        hessian = differences.hessian(point)
+        hessian = differences.hessian(point, 0.1 if space.dtype == np.float32 else 0.002)
         self.diagonal, damping = hessian.diagonal(), self._damping(point)
         size = abs(self.diagonal) + damping
         free = slope(self.objective, point) == point.gradient

@@ -1,26 +1,32 @@
 """What a fit keeps as it goes: the count of steps, the history and the best point."""
 
-from collections.abc import Callable
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from tqdm import tqdm
 
 from kfjax._learning.objective import Point
+from kfjax._learning.verdict import Ending
 
 
 class Monitor:
     """Is told of each step of a search, and tells its `listeners`.
 
     Attributes:
-        best: The best point of each fit, over all the starts so far.
-        history: The log-likelihood after each step.
+        history: The log-likelihood at each start, and after each step.
         start: Which start is under way.
-        steps: How many steps that start has taken.
-        state: The arrays that the optimiser needs in order to carry on from here.
+        finished: The best ending of the starts before it.
+        best: The best point of each fit in this start.
+        current: Where the optimiser is.
+        state: The arrays that the optimiser needs in order to carry on from there.
     """
 
     def __init__(self, point: Point, max_steps: int) -> None:
+        self.max_steps, self.steps, self.start = max_steps, 0, 0
         self.best = self.current = point
-        self.max_steps, self.start, self.steps = max_steps, 0, 0
+        self.finished: Ending | None = None
         self.history = [_total(point)]
         self.state: list[np.ndarray] = []
         self.listeners: list[Callable[[Monitor], None]] = []
@@ -29,17 +35,36 @@ class Monitor:
     def exhausted(self) -> bool:
         return self.steps >= self.max_steps
 
-    def record(self, point: Point, exact: bool = True) -> None:
-        """Count a step. Its value is not `exact` if it comes from a minibatch."""
-        self.steps, self.current = self.steps + 1, point
+    def restart(self, point: Point, finished: Ending) -> None:
+        """Go on to the next start."""
+        self.best = self.current = point
+        self.finished, self.start, self.steps, self.state = finished, self.start + 1, 0, []
         self.history.append(_total(point))
-        if exact:
-            self.offer(point)
+
+    def record(self, point: Point) -> None:
+        self.steps, self.current = self.steps + 1, point
+        self.best = point.where(point.value <= self.best.value, self.best)
+        self.history.append(_total(point))
         for listener in self.listeners:
             listener(self)
 
-    def offer(self, point: Point) -> None:
-        self.best = point.where(point.value <= self.best.value, self.best)
+
+@contextlib.contextmanager
+def progress_bar(progress: bool | None) -> Iterator[Callable[[Monitor], None]]:
+    """A listener that draws a bar. With None, only where someone watches, once it is slow."""
+    if progress is False:
+        yield lambda _: None
+        return
+    hidden = False if progress or "ipykernel" in sys.modules else None
+    wait = 0 if progress else 2
+    with tqdm(desc="Fitting", unit=" steps", disable=hidden, delay=wait) as bar:
+
+        def show(monitor: Monitor) -> None:
+            start = f"start {monitor.start + 1}, " if monitor.start else ""
+            bar.set_postfix_str(f"{start}log-likelihood {monitor.history[-1]:.2f}", refresh=False)
+            bar.update()
+
+        yield show
 
 
 def _total(point: Point) -> float:

@@ -40,7 +40,8 @@ def minimise(objective: Objective, point: Point, tolerance: float, monitor: Moni
         if resting.any():
             point = escape(metric, point, resting, tolerance)
             resting &= objective.rows(point.x == before.x).all(1)
-            status[resting] = np.where(near | (distance < tolerance), 1, Status.STALLED)[resting]
+            status[resting] = Status.STALLED
+            status[resting & (near | (distance < tolerance))] = Status.CONVERGED
         if monitor.exhausted:
             status[status == Status.RUNNING] = Status.STEP_LIMIT
             break

@@ -114,7 +114,7 @@ class Objective:
 
     def __init__(self, space: Space, source: Source, penalty: Penalty | None = None) -> None:
         self.space, self.source, self.penalty = space, source, penalty
-        self.evaluations = 0
+        self._latest: tuple[Vector, Score] | None = None
         self._x64 = bool(jax.config.jax_enable_x64)  # pyright: ignore[reportAttributeAccessIssue]
         apart = space.shared == 0
         if penalty is not None:
@@ -130,7 +130,7 @@ class Objective:
     def on(self, source: Source) -> "Objective":
         """The same objective for other data."""
         other = copy.copy(self)
-        other.source = source
+        other.source, other._latest = source, None
         return other
 
     def rows(self, x: np.ndarray) -> np.ndarray:
@@ -145,13 +145,14 @@ class Objective:
         return np.einsum("ij,ij->i", self.rows(a), self.rows(b))
 
     def score(self, x: Vector) -> Score:
-        # Standard errors are computed later, perhaps under other settings.
-        with jax.enable_x64(self._x64):
-            return self.source.score(self.space.slots, self.space.params(x))
+        if self._latest is None or not np.array_equal(self._latest[0], x):
+            # Standard errors are computed later, perhaps under other settings.
+            with jax.enable_x64(self._x64):
+                self._latest = x.copy(), self.source.score(self.space.slots, self.space.params(x))
+        return self._latest[1]
 
     @np.errstate(all="ignore")
     def __call__(self, x: Vector) -> Point:
-        self.evaluations += 1
         score = self.score(x)
         log_likelihood = self.rows(score.log_likelihood).sum(1)
         value, gradient = -log_likelihood, -self.space.pull(x, score.gradient)
@@ -165,11 +166,12 @@ class Objective:
         return Point(x, np.where(finite, value, np.inf), gradient, log_likelihood)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _penalty(penalty: Penalty, params: Params) -> tuple[Params, Array]:
+    """Not compiled, so that it always sees the present values of whatever it closes over."""
+
     def total(params: Params) -> tuple[Array, Array]:
         try:
-            terms = jnp.asarray(penalty(params), float)
+            terms = jnp.asarray(penalty(dict(params)), float)
         except KeyError as error:
             raise ValueError(
                 f"penalty asks for {error}, but the parameters are {', '.join(params)}."

@@ -29,6 +29,7 @@ class Parameter:
     bijection: Bijection
     own: bool  # whether each track has its own, which touches no other track
     shape: tuple[int, ...]  # of its coordinates
+    place: Place  # of its first leaf
 
     @property
     def width(self) -> int:
@@ -101,9 +102,9 @@ class Space:
     def clip(self, x: Vector) -> Vector:
         return np.clip(x, self.domain.low, self.domain.high)
 
-    def names(self, chosen: np.ndarray) -> str:
+    def names(self, chosen: np.ndarray) -> tuple[str, ...]:
         """The parameters that have any of the chosen coordinates."""
-        return ", ".join(name for name, part in self.unpack(chosen).items() if part.any())
+        return tuple(name for name, part in self.unpack(chosen).items() if part.any())
 
 
 def substitute(system: Any, slots: Slots, params: Params) -> Any:
@@ -145,9 +146,12 @@ def _parameters(system: Any, separate: bool) -> list[Parameter]:
                 )
         assert place.learnable is not None
         bijection = bijection_for(place.learnable, start.shape)
-        z = _checked(name, bijection, start)
+        z = checked(name, bijection, start)
         leaves, own = tuple(use[0] for use in uses), place.per_track and separate
-        parameters.append(Parameter(name, leaves, start, bijection, own, z.shape))
+        own = own and z.ndim >= min(
+            start.ndim, 2
+        )  # or else the tracks' coordinates differ in number
+        parameters.append(Parameter(name, leaves, start, bijection, own, z.shape, place))
     if not parameters:
         raise ValueError(
             "The model has nothing to learn. Mark each unknown with its starting value, as in "
@@ -161,7 +165,8 @@ def _kind(place: Place) -> tuple[Any, ...]:
     return type(place.learnable), place.per_track, *bounds
 
 
-def _checked(name: str, bijection: Bijection, start: Values) -> Values:
+def checked(name: str, bijection: Bijection, start: Values) -> Values:
+    """The coordinates of a starting value."""
     try:
         z = bijection.free(start)
     except np.linalg.LinAlgError:

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 4
     BAD_START = 5
     INTERRUPTED = 6
+    PLATEAU = 7
 
 
 class Ending(NamedTuple):
@@ -36,6 +37,19 @@ class Ending(NamedTuple):
     point: Point
     status: Int[np.ndarray, " fits"]
     distance: Float[np.ndarray, " fits"]
+
+
+def better_of(objective: Objective, first: Ending | None, second: Ending) -> Ending:
+    """For each fit, the ending with the lower value. Of two that tie, one that has converged."""
+    if first is None:
+        return second
+    margin = np.minimum(allowance(objective, first.point), allowance(objective, second.point))
+    a, b = (
+        end.point.value - np.where(end.status == Status.CONVERGED, margin, 0)
+        for end in (first, second)
+    )
+    rest = (np.where(a <= b, *pair) for pair in zip(first[1:], second[1:], strict=True))
+    return Ending(first.point.where(a <= b, second.point), *rest)
 
 
 def allowance(objective: Objective, point: Point) -> Float[np.ndarray, " fits"]:
