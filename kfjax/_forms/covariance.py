@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import (
-    SMALL,
     decorrelate,
     diagonal,
     ldl,
@@ -15,7 +14,7 @@ from kfjax._backend.linalg import (
     safe_divide,
     symmetric,
 )
-from kfjax._forms.form import Conditioned, Form, ScalarUpdate, lost, one_by_one
+from kfjax._forms.form import Conditioned, Form, ScalarUpdate, by_scalars, lost, one_by_one
 from kfjax._model.maps import Noise
 
 Cov = Float[Array, "n n"]
@@ -47,10 +46,7 @@ class CovarianceForm(Form[Cov]):
         return symmetric(A @ spread @ A.T + noise.cov)
 
     def condition(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
-        # Scalars are the cheaper way when all is small, and the safer: two sensors of one state
-        # give an innovation covariance that is singular to rounding under a wide prior.
-        small = len(A) <= SMALL and A.size <= 16 * SMALL
-        if small if self.sequential is None else self.sequential:
+        if by_scalars(self.sequential, A):
             return self._one_by_one(spread, A, noise.cov)
         return self._at_once(spread, A, noise.cov)
 

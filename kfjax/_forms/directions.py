@@ -7,9 +7,10 @@ units, each entry is judged against the terms that it was summed from, and again
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from kfjax._backend.linalg import identity
+from kfjax._backend.loops import when
 from kfjax._forms.form import Conditioned, Scalars, ScalarUpdate, flush, in_turn
 
 Directions = Float[Array, "n d"]
@@ -50,6 +51,34 @@ def merge(B: Directions) -> Float[Array, "n n"]:
     return lax.scan(peel, lax.stop_gradient(B), identity(len(B), B))[1].T
 
 
+def free_states(
+    B: Directions, weights: Float[Array, " n"]
+) -> tuple[Bool[Array, " n"], Float[Array, "n n"]]:
+    """One state for each direction, and the V with V B = 0 that expresses the others given those.
+
+    It prefers the states that the directions move most, by these weights on their squares.
+    """
+    eye = identity(len(B), B)
+
+    def fix(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
+        B, free, V = carry
+        score = jnp.where((B != 0).any(1), (B * B).sum(1) * abs(weights), -1)
+        chosen = _first((score == score.max()) & (score >= 0))
+        h = chosen.astype(B.dtype)
+        B, gain, _variance = _remove(B, h)
+        return (B, free | chosen, V - jnp.outer(gain, h @ V)), None
+
+    def fix_all(none: tuple[Array, Array]) -> tuple[Array, Array]:
+        _, free, V = lax.scan(fix, (B, *none), length=len(B))[0]
+        return free, jnp.where(free[:, None], 0, V)
+
+    return when((B != 0).any(), fix_all, (jnp.zeros(len(B), bool), eye))
+
+
+def _first(flags: Bool[Array, " n"]) -> Bool[Array, " n"]:
+    return flags & ~(np.tri(len(flags), k=-1, dtype=bool) & flags[None, :]).any(1)
+
+
 def _remove(B: Directions, h: Float[Array, " n"]) -> ScalarUpdate:
     """Reflect the columns until h sees one alone, and drop that one, so the rank falls exactly."""
     u = product(h, B)
@@ -57,8 +86,7 @@ def _remove(B: Directions, h: Float[Array, " n"]) -> ScalarUpdate:
     largest = size.max()
     unseen = largest == 0
     # Pivoting on the largest entry keeps the small ones free of cancellation.
-    tied = (size == largest) & ~unseen
-    pivot = tied & ~(np.tri(len(u), k=-1, dtype=bool) & tied[None, :]).any(1)
+    pivot = _first((size == largest) & ~unseen)
 
     unit = jnp.where(unseen, 1, largest)
     u = jnp.where(unseen, 0, u / unit)

@@ -95,6 +95,14 @@ class Scalars(NamedTuple):
     r: Float[Array, " m"]
 
 
+def by_scalars(sequential: object, A: Float[Array, "m n"]) -> bool:
+    """Whether to take a measurement one scalar at a time, which a user may have decided."""
+    # Scalars are the cheaper way when all is small, and the safer: two sensors of one state
+    # give an innovation covariance that is singular to rounding under a wide prior.
+    small = len(A) <= SMALL and A.size <= 16 * SMALL
+    return small if sequential is None else bool(sequential)
+
+
 def one_by_one(
     update: Update, spread: Any, A: Float[Array, "m n"], R: Float[Array, "m m"]
 ) -> Conditioned:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import diagonal, identity, rounding
 from kfjax._forms.form import Form
-from kfjax._forms.named import allowing_diffuse
+from kfjax._forms.named import form_for
 from kfjax._linearisers.diffuse import TangentWhileDiffuse
 from kfjax._linearisers.lineariser import Lineariser
 from kfjax._linearisers.taylor import FirstOrder
@@ -36,13 +36,12 @@ class GaussianFilter(Method):
     form: Form
 
     def adapt(self, model: Model) -> Self:
-        if not is_diffuse(model.prior):
+        lineariser, form = self.lineariser, form_for(model, self.form)
+        if form is self.form:
             return self
-        lineariser = self.lineariser
-        if type(lineariser) not in (FirstOrder, TangentWhileDiffuse):
+        if is_diffuse(model.prior) and type(lineariser) not in (FirstOrder, TangentWhileDiffuse):
             lineariser = TangentWhileDiffuse(lineariser)
-        parts = lineariser, allowing_diffuse(self.form)
-        return eqx.tree_at(lambda method: (method.lineariser, method.form), self, parts)
+        return eqx.tree_at(lambda m: (m.lineariser, m.form), self, (lineariser, form))
 
     def init(self, step: Step) -> Normal:
         mean, cov = step.model.prior.moments(step)
