@@ -1,5 +1,6 @@
 """Drawing states and measurements from a model."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from kfjax._backend.loops import select
 from kfjax._drivers.data import read_data
 from kfjax._drivers.problem import prepare
 from kfjax._drivers.run import estimate
 from kfjax._drivers.track import Frame, Outcome, Tally, Track
+from kfjax._model.choices import draw_components, draw_move, draw_start, switching_in
 from kfjax._model.faults import Fault, fault_if, first_of
-from kfjax._model.model import Model
+from kfjax._model.model import Model, Step
 from kfjax._model.places import placed
 from kfjax._model.tracks import Tracks
 from kfjax._model.values import PerTrack
@@ -25,6 +28,14 @@ class Simulation(NamedTuple):
     y: Any
 
 
+class SwitchingSimulation(NamedTuple):
+    """A `Simulation`, and the true mode at each step, laid out as the states are."""
+
+    states: Any
+    y: Any
+    modes: Any
+
+
 def simulate(
     model: Model,
     key: PRNGKeyArray | int,
@@ -33,7 +44,8 @@ def simulate(
     tracks: int | None = None,
     times: Any = None,
     inputs: Any = None,
-) -> Simulation:
+    modes: bool = False,
+) -> Any:
     """Draw states and measurements from a model.
 
     Across each gap of nonlinear continuous dynamics, the noise is Gaussian, with the covariance
@@ -47,6 +59,7 @@ def simulate(
             the other arguments or the model give a number.
         times: As for `filter`, or a list of arrays for ragged tracks.
         inputs: As for `filter`, or a list of arrays for ragged tracks.
+        modes: Whether to give the true modes of `Switching` dynamics, after `states` and `y`.
     """
     listed = next((x for x in (times, inputs) if _lists_tracks(x)), None)
     if listed is not None or np.ndim(steps) == 1:
@@ -58,12 +71,17 @@ def simulate(
         data = read_data(np.zeros((*([tracks] if tracks else []), steps, 1)), times, inputs)
     keys = split_key(key, len(data.lengths))
     problem = prepare(model, data, None, PerTrack(keys) if data.batched else keys[0])
+    if modes and switching_in(model.dynamics) is None:
+        raise ValueError("modes=True needs Switching dynamics; these have a single mode.")
     drawn = estimate(problem, data, _draw)
+    result, names = (SwitchingSimulation, ["mode"]) if modes else (Simulation, [])
     if not data.ragged:
-        return Simulation(drawn.state, drawn.y)
+        return result(drawn.state, drawn.y, *(getattr(drawn, name) for name in names))
     rows = data.rows
     y = Tracks._assemble(type(rows)(drawn.rows("y"), rows.t, rows.dt, rows.u), data.lengths, None)
-    return Simulation(np.split(drawn.rows("state"), np.cumsum(data.lengths)[:-1]), y)
+    ends = np.cumsum(data.lengths)[:-1]
+    states, *rest = (np.split(drawn.rows(name), ends) for name in ("state", *names))
+    return result(states, y, *rest)
 
 
 def split_key(key: PRNGKeyArray | int, count: int) -> Array:
@@ -79,20 +97,29 @@ def key_at(frame: Frame, purpose: int) -> PRNGKeyArray:
 
 
 def _draw(track: Track) -> Outcome:
-    def body(carry: tuple[Array, Tally], frame: Frame, _: None) -> Any:
-        (x, tally), step = carry, frame.step
+    def body(carry: tuple[Array, Array, Tally], frame: Frame, _: None) -> Any:
+        (x, mode, tally), step = carry, _gaussian_step(frame)
         y = step.observation(x).sample(key_at(frame, 0), x)
-        following = jnp.where(frame.moves, step.transition(x).sample(key_at(frame, 1), x), x)
+        following, later_mode = select(
+            frame.moves, draw_move(key_at(frame, 1), step, x, mode), (x, mode)
+        )
         fault = first_of(
             fault_if(frame.real & ~jnp.isfinite(y).all(), Fault.SENSOR),
             fault_if(~jnp.isfinite(following).all(), Fault.DYNAMICS),
         )
-        return (following, tally.add(jnp.zeros((), x.dtype), fault)), {"state": x, "y": y}
+        tally = tally.add(jnp.zeros((), x.dtype), fault)
+        return (following, later_mode, tally), {"state": x, "y": y, "mode": mode}
 
     first = track.frame(0)
-    x = first.step.model.prior.sample(key_at(first, 2), first.step)
-    (_, tally), fields = track.scan(body, (x, Tally.start(x.dtype)))
+    x, mode = draw_start(key_at(first, 2), _gaussian_step(first))
+    (*_, tally), fields = track.scan(body, (x, mode, Tally.start(x.dtype)))
     return tally.outcome(fields)
+
+
+def _gaussian_step(frame: Frame) -> Step:
+    """This step, with a component drawn from each of the model's mixtures."""
+    model = draw_components(key_at(frame, 3), frame.step.model)
+    return dataclasses.replace(frame.step, model=model)
 
 
 def _lists_tracks(value: Any) -> bool:

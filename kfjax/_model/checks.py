@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from kfjax._model.places import Place, placed
+from kfjax._model.probabilities import sums_to_one
 
 
 def check_values(tree: Any, owner: str = "") -> None:
@@ -26,12 +27,22 @@ def check_values(tree: Any, owner: str = "") -> None:
             )
         bad = np.isnan(value) if place.kind == "params" else ~np.isfinite(value)
         _refuse(bad, name, place, "must be finite, but holds NaN or infinity")
-        if place.kind == "covariance":
+        if place.kind in ("covariance", "covariances"):
             _check_covariance(value, name, place)
+        if place.kind in ("weights", "probabilities") and value.ndim > place.leading:
+            _check_weights(value, name, place)
+
+
+def _check_weights(value: np.ndarray, name: str, place: Place) -> None:
+    _refuse(value < 0, name, place, "cannot be negative, but has an entry that is")
+    if place.kind == "weights":
+        _refuse(value.sum(-1) == 0, name, place, "needs a weight above zero, but has none")
+    else:
+        _refuse(~sums_to_one(value), name, place, "must sum to 1 along each row, but does not")
 
 
 def _check_covariance(value: np.ndarray, name: str, place: Place) -> None:
-    shape = value.shape[place.leading :]
+    shape = value.shape[place.leading + (place.kind == "covariances") :]
     if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]):
         raise ValueError(
             f"{name} has shape {shape}; expected a covariance: a number, a vector (the diagonal) "

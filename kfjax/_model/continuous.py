@@ -78,12 +78,19 @@ class ContinuousDynamics(DrivenDynamics):
     def linear(self) -> bool:
         return not is_function(self.f)
 
+    def rate(self, x: Vector, now: Instant) -> Vector:
+        """The mean of dx/dt. Markers are off."""
+        b = forcing(self.B, self.offset, now, x, "dynamics.B", "dynamics.offset")
+        b = self._shifted(b, x, now)
+        if is_function(self.f):
+            return b + self._call(self.f, x, now)
+        return b + as_matrix(self.f, len(x), len(x), "dynamics.f", states(x)) @ x
+
     def transition(self, now: Instant, like: Vector) -> Map:
-        b = forcing(self.B, self.offset, now, like, "dynamics.B", "dynamics.offset")
-        A = self.f
-        if self.linear:
-            A = as_matrix(A, len(like), len(like), "dynamics.f", states(like))
         if not any(map(is_function, (self.f, self.Q, self.G))):
+            A = as_matrix(self.f, len(like), len(like), "dynamics.f", states(like))
+            b = forcing(self.B, self.offset, now, like, "dynamics.B", "dynamics.offset")
+            b = self._shifted(b, like, now)
             F, B, Q = discretise(A, b[:, None], self._noise(like, now).cov, now.dt)
             return AffineMap(jnp.asarray(F), B[:, 0], lambda x, _: Noise(Q), self.angles)
 
@@ -91,9 +98,9 @@ class ContinuousDynamics(DrivenDynamics):
             return dataclasses.replace(now, t=now.t + s)
 
         def f(x: Vector, s: Scalar) -> Vector:
-            return b + (A @ x if self.linear else self._call(self.f, x, later(s)))
+            return self.rate(x, later(s))
 
         def W(x: Vector, s: Scalar) -> Float[Array, "n n"]:
             return self._noise(x, later(s)).cov
 
-        return Flow(f, W, now.dt, self.integrator, self.angles)
+        return Flow(f, W, now.dt, self.integrator, self.angles, self.linear)

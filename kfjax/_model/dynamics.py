@@ -12,8 +12,10 @@ from kfjax._model.angles import as_indices
 from kfjax._model.checks import check_values
 from kfjax._model.functions import Instant, as_function, as_params, as_value_or_function, evaluate
 from kfjax._model.maps import AffineMap, FunctionMap, Map, Noise, Vector
+from kfjax._model.mixture import as_noise, has_mean, noise_moments
 from kfjax._model.places import holds
-from kfjax._model.shapes import as_covariance, as_matrix, as_vector
+from kfjax._model.priors import Moments
+from kfjax._model.shapes import as_matrix, as_vector
 from kfjax._model.values import as_value
 
 
@@ -48,20 +50,32 @@ class DrivenDynamics(AbstractDynamics):
     def _describe(
         self, Q: Any, G: Any, params: Any, angles: Any, names: Any, **others: Any
     ) -> None:
-        self.Q = as_value_or_function(Q, "dynamics.Q")
+        self.Q = as_noise(Q, "dynamics.Q")
         self.G = None if G is None else as_value_or_function(G, "dynamics.G")
         self.params = as_params(params, {**others, "Q": self.Q, "G": self.G})
         self.angles = as_indices(angles)
         self.names = None if names is None else tuple(names)
 
     def _noise(self, x: Vector, now: Instant) -> Noise:
+        G, w = self._driver(x, now)
+        return Noise.through(G, w.cov)
+
+    def _shifted(self, value: Vector, x: Vector, now: Instant) -> Vector:
+        """`value`, plus the mean of the noise at `x`. Only a mixture's components have one."""
+        if not has_mean(self.Q):
+            return value
+        G, w = self._driver(x, now)
+        return value + (w.mean if G is None else G @ w.mean)
+
+    def _driver(self, x: Vector, now: Instant) -> tuple[Float[Array, "n q"] | None, Moments]:
+        """G, and the moments of w."""
         G, size, why = None, len(x), states(x)
         if self.G is not None:
             G = evaluate(self.G, x, now, self.params, "dynamics.G")
             G = as_matrix(G, size, None, "dynamics.G", why)
             size, why = G.shape[1], f"G has {G.shape[1]} column(s)"
         Q = evaluate(self.Q, x, now, self.params, "dynamics.Q")
-        return Noise.through(G, as_covariance(Q, size, "dynamics.Q", why))
+        return G, noise_moments(Q, size, "dynamics.Q", why)
 
     def _call(self, f: Callable[..., Any], x: Vector, now: Instant) -> Vector:
         result = evaluate(f, x, now, self.params, "dynamics.f")
@@ -112,6 +126,7 @@ class LinearDynamics(DrivenDynamics):
     def transition(self, now: Instant, like: Vector) -> Map:
         F = as_matrix(self.F, len(like), len(like), "dynamics.F", states(like))
         b = forcing(self.B, self.offset, now, like, "dynamics.B", "dynamics.offset")
+        b = self._shifted(b, like, now)
         return AffineMap(F, b, lambda x, _: self._noise(x, now), self.angles)
 
 
@@ -147,9 +162,10 @@ class Dynamics(DrivenDynamics):
         return False
 
     def transition(self, now: Instant, like: Vector) -> Map:
-        return FunctionMap(
-            lambda x: self._call(self.f, x, now), lambda x, _: self._noise(x, now), self.angles
-        )
+        def f(x: Vector) -> Vector:
+            return self._shifted(self._call(self.f, x, now), x, now)
+
+        return FunctionMap(f, lambda x, _: self._noise(x, now), self.angles)
 
 
 def states(x: Vector) -> str:

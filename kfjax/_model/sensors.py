@@ -11,10 +11,12 @@ from jaxtyping import Array, Float
 from kfjax._model.angles import as_indices
 from kfjax._model.checks import check_values
 from kfjax._model.dynamics import forcing, states
-from kfjax._model.functions import Instant, as_function, as_params, as_value_or_function, evaluate
+from kfjax._model.functions import Instant, as_function, as_params, evaluate
 from kfjax._model.maps import AffineMap, FunctionMap, Map, Noise, Vector
+from kfjax._model.mixture import as_noise, has_mean, noise_moments
 from kfjax._model.places import holds
-from kfjax._model.shapes import as_covariance, as_matrix, as_vector
+from kfjax._model.priors import Moments
+from kfjax._model.shapes import as_matrix, as_vector
 from kfjax._model.values import as_value
 
 
@@ -30,6 +32,9 @@ class AbstractSensor(eqx.Module):
     def observation(self, now: Instant, like: Vector) -> Map:
         """The map at this step, for states of the size and type of `like`. Markers are off."""
 
+    def check_states(self, names: tuple[str, ...]) -> None:
+        """Raise a `ValueError` if this sensor was made for states other than these."""
+
     def __check_init__(self) -> None:
         check_values(self, "sensor")
 
@@ -42,13 +47,20 @@ class NoisySensor(AbstractSensor):
     angles: tuple[int, ...] = eqx.field(static=True)
 
     def _describe(self, R: Any, params: Any, angles: Any, **others: Any) -> None:
-        self.R = as_value_or_function(R, "sensor.R")
+        self.R = as_noise(R, "sensor.R")
         self.params = as_params(params, {**others, "R": self.R})
         self.angles = as_indices(angles)
 
     def _noise(self, x: Vector, m: int, now: Instant) -> Noise:
+        return Noise(self._moments(x, m, now).cov)
+
+    def _shifted(self, value: Float[Array, " m"], x: Vector, now: Instant) -> Float[Array, " m"]:
+        """`value`, plus the mean of the noise. Only a mixture's components have one."""
+        return value + self._moments(x, len(value), now).mean if has_mean(self.R) else value
+
+    def _moments(self, x: Vector, m: int, now: Instant) -> Moments:
         R = evaluate(self.R, x, now, self.params, "sensor.R")
-        return Noise(as_covariance(R, m, "sensor.R", f"the sensor gives {m} component(s)"))
+        return noise_moments(R, m, "sensor.R", f"the sensor gives {m} component(s)")
 
 
 class LinearSensor(NoisySensor):
@@ -91,6 +103,7 @@ class LinearSensor(NoisySensor):
     def observation(self, now: Instant, like: Vector) -> Map:
         H = jnp.asarray(as_matrix(self.H, None, len(like), "sensor.H", states(like)))
         b = forcing(self.D, self.offset, now, H @ like, "sensor.D", "sensor.offset")
+        b = self._shifted(b, like, now)
         return AffineMap(H, b, lambda x, m: self._noise(x, m, now), self.angles)
 
 
@@ -124,6 +137,6 @@ class Sensor(NoisySensor):
     def observation(self, now: Instant, like: Vector) -> Map:
         def h(x: Vector) -> Float[Array, " m"]:
             result = evaluate(self.h, x, now, self.params, "sensor.h")
-            return as_vector(result, None, "The result of sensor.h")
+            return self._shifted(as_vector(result, None, "The result of sensor.h"), x, now)
 
         return FunctionMap(h, lambda x, m: self._noise(x, m, now), self.angles)
