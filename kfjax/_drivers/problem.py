@@ -17,14 +17,18 @@ from kfjax._backend.unroll import Program
 from kfjax._drivers.blocks import one_track, over_tracks
 from kfjax._drivers.data import Data
 from kfjax._drivers.groups import Group, group
+from kfjax._drivers.parallel import in_parallel
 from kfjax._drivers.patterns import Pattern, pattern_of
 from kfjax._drivers.plan import plan_for
 from kfjax._drivers.sequential import likelihood
 from kfjax._drivers.track import Outcome, Track
 from kfjax._methods.default import method_for
 from kfjax._methods.method import Method
+from kfjax._methods.outliers import Robust
+from kfjax._methods.parallel import Parallel
 from kfjax._model.arrays import AnyArray, is_traced, namespace
 from kfjax._model.checks import check_values
+from kfjax._model.choices import find
 from kfjax._model.faults import NumericalWarning
 from kfjax._model.model import Model
 from kfjax._model.places import Place, placed, places
@@ -52,12 +56,14 @@ class Problem(eqx.Module):
 
     def run(self, kernel: Kernel, *, batched: bool = True) -> list[Outcome]:
         """The outcome for each group, with a leading axis of its tracks if `batched`."""
-        outcomes = []
+        outcomes, tuning = [], self.tuning
+        if isinstance(self.method, Parallel):  # its long axis is time, which the rewrite cannot use
+            kernel, tuning = in_parallel(kernel), dataclasses.replace(tuning, unroll=False)
         for part in self.groups:
             system = _cut_to(part, (self.model, self.method, self.extra))
             part = part if part.members is None else dataclasses.replace(part, members=None)
             leaves, structure = jax.tree.flatten((*system, part))
-            settings = self.patterns, self.dtype, self.tuning, _is_anchored(leaves), batched
+            settings = self.patterns, self.dtype, tuning, _is_anchored(leaves), batched
             outcomes.append(_run(kernel, structure, *settings, leaves))
         return outcomes
 
@@ -83,7 +89,7 @@ def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) 
         _check_axes(place, leaf, data)
     dtype = working_dtype(data.rows.y, [leaf for _, leaf in system])
     _check_precision(system, data, dtype)
-    groups, order = group(data, share_gaps=model.linear)
+    groups, order = group(data, share_gaps=model.linear and not find(Robust, method))
     patterns = tuple(pattern_of(place, leaf) for place, leaf in system)
     return Problem(model, method, extra, groups, order, patterns, dtype, current_tuning())
 

@@ -7,8 +7,10 @@ from jaxtyping import Array, Float
 
 from kfjax._drivers.data import Data, read_data
 from kfjax._drivers.estimates import Estimates, collect
+from kfjax._drivers.fixed_lag import fixed_lag
+from kfjax._drivers.iterated import smoother_for
 from kfjax._drivers.problem import Kernel, Problem, prepare
-from kfjax._drivers.sequential import Filter, Smoother, likelihood
+from kfjax._drivers.sequential import Filter, likelihood
 from kfjax._methods.method import Method
 from kfjax._model.model import Model
 
@@ -35,7 +37,8 @@ def filter(
         method: The algorithm. The default is `KF()` for a linear model and `EKF()` otherwise.
         keep: What else to keep for each step, from "predicted_mean", "predicted_cov",
             "measurement_mean", "measurement_cov", "innovation", "innovation_cov", "whitened",
-            "nis", "gain" and whatever the method adds. What is not kept is not computed.
+            "nis", "gain" (K, which corrects this state), "predictor_gain" (F K, which corrects the
+            next) and whatever the method adds. What is not kept is not computed.
     """
     data = read_data(y, times, inputs)
     problem = prepare(model, data, method)
@@ -50,15 +53,22 @@ def smooth(
     inputs: Any = None,
     method: Method | None = None,
     keep: Iterable[str] = (),
+    lag: int | None = None,
 ) -> Estimates:
     """Estimate the state at each step from all the measurements (Rauch, Tung and Striebel).
 
     The arguments are those of `filter`. `keep` also offers "filtered_mean", "filtered_cov" and
     "lag_cov", whose row t is the covariance of the states at t and at t + 1, and zero at the end.
+    Given the next state, each has the slope "smoother_gain" and the covariance "backward_cov".
+
+    With a `lag`, row t uses only the measurements up to step t + lag, as a live system could with
+    that delay. It costs about `lag` times the backward pass.
     """
     data = read_data(y, times, inputs)
     problem = prepare(model, data, method)
-    return estimate(problem, data, Smoother(fields(problem, keep)))
+    if lag is not None:
+        return estimate(problem, data, fixed_lag(problem.method, fields(problem, keep), lag))
+    return estimate(problem, data, smoother_for(problem.method, fields(problem, keep)))
 
 
 def log_likelihood(

@@ -2,16 +2,19 @@
 
 import dataclasses
 import difflib
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from kfjax._backend.loops import select
 from kfjax._drivers.track import Frame, Outcome, Tally, Track
-from kfjax._methods.gaussian import is_broken
-from kfjax._methods.method import Belief, Details
+from kfjax._methods.gaussian import GaussianFilter, is_broken
+from kfjax._methods.method import Belief, Details, Method
 from kfjax._model.faults import Fault, fault_if, first_of
+from kfjax._model.model import Step
 
 Carry = tuple[Belief, Tally]
 
@@ -24,7 +27,9 @@ def begin(track: Track) -> Carry:
     return belief, Tally.start(step.y.dtype, fault)
 
 
-def advance(carry: Carry, frame: Frame) -> tuple[Carry, Belief, Details]:
+def advance(
+    carry: Carry, frame: Frame, keep: Collection[str] = ()
+) -> tuple[Carry, Belief, Details]:
     """Update, then predict. Gives the next carry, the filtered belief and the update's details."""
     (predicted, tally), method, step = carry, frame.method, frame.step
     filtered, log_likelihood, fault, details = method.update(predicted, step)
@@ -36,7 +41,17 @@ def advance(carry: Carry, frame: Frame) -> tuple[Carry, Belief, Details]:
         following = select(frame.moves, following, filtered)
     mean, cov = method.moments(predicted, step)
     details = {"predicted_mean": mean, "predicted_cov": cov, **details}
+    if "gain" in details:  # tracing the dynamics again is slow, so it waits until it is asked for
+        F = _transition_matrix(method, filtered, step) if "predictor_gain" in keep else None
+        details["predictor_gain"] = None if F is None else F @ details["gain"]
     return (following, tally.add(select(frame.real, log_likelihood, 0), fault)), filtered, details
+
+
+def _transition_matrix(method: Method, belief: Belief, step: Step) -> Float[Array, "n n"]:
+    if isinstance(method, GaussianFilter):
+        return method.transition(belief, step).A
+    mean, cov = step.near or method.moments(belief, step)
+    return step.transition(mean).tangent(mean, cov).A
 
 
 def likelihood(track: Track) -> Outcome:
@@ -52,7 +67,7 @@ class Filter:
 
     def __call__(self, track: Track) -> Outcome:
         def forward(carry: Carry, frame: Frame, _: None) -> tuple[Carry, Details]:
-            carry, filtered, details = advance(carry, frame)
+            carry, filtered, details = advance(carry, frame, self.keep)
             return carry, choose(details | frame.method.describe(filtered, frame.step), self.keep)
 
         (_, tally), fields = track.scan(forward, begin(track))
@@ -69,7 +84,7 @@ class Smoother:
         offered = {}
 
         def forward(carry: Carry, frame: Frame, _: None) -> tuple[Carry, Any]:
-            carry, filtered, details = advance(carry, frame)
+            carry, filtered, details = advance(carry, frame, self.keep)
             mean, cov = frame.method.moments(filtered, frame.step)
             details |= {"filtered_mean": mean, "filtered_cov": cov}
             offered.update(dict.fromkeys(details))
@@ -87,13 +102,17 @@ class Smoother:
         first = begin(track)
         (_, tally), (filtered, early) = track.scan(forward, first)
         # The last step takes its filtered belief, so any belief will do to start from.
-        (_, broken_at), late = track.scan(
-            backward, (first[0], jnp.int32(-1)), filtered, reverse=True
-        )
+        (_, broken_at), late = self.sweep(track, backward, (first[0], jnp.int32(-1)), filtered)
         smoother_failed = (tally.fault == 0) & (broken_at >= 0)
         failure = tally._replace(fault=jnp.int32(Fault.SMOOTHER), sound_steps=broken_at)
         fields = early | {name: value for name, value in late.items() if value is not None}
         return select(smoother_failed, failure, tally).outcome(fields)
+
+    def sweep(
+        self, track: Track, backward: Callable[..., Any], start: Any, filtered: Belief
+    ) -> Any:
+        """Take the `backward` step from the end of the track to its start."""
+        return track.scan(backward, start, filtered, reverse=True)
 
 
 def choose(details: dict[str, Any], keep: tuple[str, ...]) -> dict[str, Any]:

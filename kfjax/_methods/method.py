@@ -1,7 +1,7 @@
 """What every method does."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -25,6 +25,15 @@ class Updated(NamedTuple):
 
 class Method(eqx.Module):
     """A filtering algorithm, as pure functions of one step of one track."""
+
+    # Whether it changes how a whole track is run, and so cannot be wrapped by another method.
+    outermost: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        for part in vars(self).values():
+            if isinstance(part, Method) and part.outermost:
+                inner, outer = type(part).__name__, type(self).__name__
+                raise ValueError(f"{inner} runs whole tracks, so it cannot go inside {outer}.")
 
     def adapt(self, model: Model) -> Self:
         """This method, made ready for `model`. Raises a `ValueError` if they do not go together."""

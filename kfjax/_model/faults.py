@@ -23,6 +23,8 @@ class Fault(enum.IntEnum):
     TIME = 7
     FORM = 8
     SMOOTHER = 9
+    PARALLEL = 10
+    UNDETERMINED = 11
 
     @property
     def advice(self) -> str:
@@ -60,6 +62,14 @@ _ADVICE = {
         "above zero. Use form='sqrt', 'ud' or 'joseph'"
     ),
     Fault.SMOOTHER: "the smoothed estimate is not finite. Use form='sqrt', or float64",
+    Fault.PARALLEL: (
+        "the parallel scan has not converged to the sequential result. For a nonlinear model, "
+        "raise Parallel's iterations. If H Q H' + R is singular, or nearly so, leave Parallel out"
+    ),
+    Fault.UNDETERMINED: (
+        "the measurements leave part of the Diffuse prior with infinite variance, so no path can "
+        "be drawn. Use more measurements, or a Gaussian prior"
+    ),
 }
 
 Code = Int[Array, ""]

@@ -1,0 +1,201 @@
+"""Kernels that filter and smooth all the steps of one track at once.
+
+A scan finds each belief. One ordinary step from each of them then gives the likelihood, the faults
+and the details, and shows whether the scan agrees with the sequential method.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from kfjax._backend.linalg import diagonal, identity, rounding
+from kfjax._backend.loops import repeat_while, select
+from kfjax._drivers import associative
+from kfjax._drivers.associative import Move, Span
+from kfjax._drivers.sequential import Filter, Smoother, advance, begin, choose, likelihood
+from kfjax._drivers.track import Frame, Outcome, Tally, Track
+from kfjax._methods.gaussian import GaussianFilter, Normal, is_broken, observed
+from kfjax._methods.method import Details
+from kfjax._methods.parallel import Parallel
+from kfjax._model.angles import wrap
+from kfjax._model.faults import Fault, fault_if, first_of
+
+_ITERATIONS = 100
+# Powers of the machine epsilon, in standard deviations: a change at which the iteration stops, and
+# a departure from the sequential step at which a track fails.
+_SETTLED, _AGREES = 1 / 2, 1 / 3
+
+
+def in_parallel(kernel: Callable[[Track], Outcome]) -> Callable[[Track], Outcome]:
+    """The parallel kernel that gives what this one does, if there is one."""
+    if kernel is likelihood:
+        return AllAtOnce((), smooths=False)
+    if isinstance(kernel, Filter) or type(kernel) is Smoother:
+        return AllAtOnce(kernel.keep, smooths=isinstance(kernel, Smoother))
+    return kernel
+
+
+@dataclasses.dataclass(frozen=True)
+class AllAtOnce:
+    """Keeps what `Filter` does or, if it `smooths`, what `Smoother` does."""
+
+    keep: tuple[str, ...]
+    smooths: bool
+
+    def __call__(self, track: Track) -> Outcome:
+        prior, start = begin(track)
+        angles, scanned = track.frame(0).step.angles, _filtered(track, prior)
+
+        def predict(frame: Frame, belief: Normal) -> Normal:
+            return select(frame.moves, frame.method.predict(belief, frame.step)[0], belief)
+
+        def update(frame: Frame, predicted: Normal) -> tuple[Tally, Normal, Details]:
+            (_, tally), filtered, details = advance((predicted, start), frame, self.keep)
+            return tally, filtered, details
+
+        predicted = _shifted(prior, _each(track, predict, scanned))
+        tallies, beliefs, details = _each(track, update, predicted)
+        astray = _apart(scanned, beliefs, predicted.spread, angles, _AGREES)
+        fault, step = _first(first_of(tallies.fault, fault_if(astray, Fault.PARALLEL)))
+        if self.smooths:
+            details |= {"filtered_mean": beliefs.mean, "filtered_cov": beliefs.spread}
+            beliefs, late, faults = _smoothed(track, beliefs, predicted.spread, angles)
+            details |= late
+            fault, step = select(fault == 0, _first(faults), (fault, step))
+        tally = Tally.start(prior.mean.dtype)._replace(
+            log_likelihood=tallies.log_likelihood.sum(), fault=fault, sound_steps=step
+        )
+        details |= {"mean": beliefs.mean, "cov": beliefs.spread}
+        return tally.outcome(choose(details, self.keep))
+
+
+class _Iterate(NamedTuple):
+    beliefs: Normal
+    rounds: Int[Array, ""]
+    moving: Bool[Array, ""]
+
+
+def _filtered(track: Track, prior: Normal) -> Normal:
+    """The filtered beliefs. Those of the sequential method are the fixed point of `_scan`."""
+    method, step, *_ = track.frame(0)
+    assert isinstance(method, Parallel)
+    guess = jax.tree.map(lambda x: lax.broadcast(x, (track.steps,)), prior)
+    # A function for Q or R may depend on the state, and wrapping an angle is not linear.
+    functions = any(map(callable, jax.tree.leaves(step.model, is_leaf=callable)))
+    angles = step.angles or step.observation(prior.mean).angles
+    once = step.model.linear and not functions and not angles
+    limit = method.iterations or (1 if once else _ITERATIONS)
+    if limit == 1:
+        return _scan(track, prior, guess)[0]
+
+    def improve(old: _Iterate) -> _Iterate:
+        new, predicted_cov = _scan(track, prior, old.beliefs)
+        moving = _apart(new, old.beliefs, predicted_cov, step.angles, _SETTLED).any()
+        # A poor guess may lead to NaN, from which no later round could recover.
+        finite = jnp.isfinite(new.mean.sum(1) + new.spread.sum((1, 2)))
+        new = jax.vmap(select)(finite, new, old.beliefs)
+        # The first guess may be right by chance, but its derivatives are not.
+        return _Iterate(new, old.rounds + 1, moving | (old.rounds == 0))
+
+    start = _Iterate(guess, jnp.int32(0), jnp.bool_(True))
+    return repeat_while(lambda x: x.moving & (x.rounds < limit), improve, start, limit).beliefs
+
+
+def _scan(track: Track, prior: Normal, guess: Normal) -> tuple[Normal, Float[Array, "T n n"]]:
+    """The filter for the model as linearised about `guess`, and the covariances predicted from it.
+
+    The scan's states are departures from the guess, which stay small where angles wrap around.
+    """
+
+    def leave(frame: Frame, belief: Normal) -> tuple[Normal, Array, Array]:
+        method, step = _inner(frame), frame.step
+        given, I = method.transition(belief, step), identity(len(belief.mean), belief.mean)
+        mean = wrap(given.mean_at(belief.mean, step.angles), step.angles)
+        predicted = Normal(mean, method.form.marginalise(belief.spread, given.A, given.noise))
+        return select(frame.moves, (predicted, given.A, given.noise.cov), (belief, I, 0 * I))
+
+    def arrive(frame: Frame, row: Any) -> Span:
+        (method, step), ((predicted, F, Q), centre) = (_inner(frame), frame.step), row
+        given = method.observation(predicted, step)
+        v, H, R = observed(given, predicted.mean, step)
+        move = Move(F, wrap(predicted.mean - centre, step.angles), Q)
+        return Span.of(method.form, move, H, R, v)
+
+    moves = _shifted(
+        (prior, jnp.zeros_like(prior.spread), prior.spread), _each(track, leave, guess)
+    )
+    _, departures, covs = associative.forward(_each(track, arrive, (moves, guess.mean)))
+    return Normal(wrap(guess.mean + departures, track.frame(0).step.angles), covs), moves[0].spread
+
+
+def _smoothed(
+    track: Track, filtered: Normal, predicted_cov: Array, angles: tuple[int, ...]
+) -> tuple[Normal, Details, Int[Array, " T"]]:
+    """The smoothed beliefs, the smoother's details, and its fault at each step."""
+
+    def link(frame: Frame, row: tuple[Normal, Normal]) -> Move:
+        (belief, later), method = row, _inner(frame)
+        given = method.backward(belief, frame.step)
+        move = Move(given.A, given.A @ wrap(later.mean - given.point, angles), given.noise.cov)
+        last = Move(jnp.zeros_like(move.A), jnp.zeros_like(move.b), belief.spread)
+        return select(frame.moves, move, last)
+
+    def smooth(frame: Frame, row: tuple[Normal, Normal]) -> tuple[Normal, Details, Array]:
+        method, step = frame.method, frame.step
+        smoothed, details = method.smooth(*row, step)
+        at_end = row[0], jax.tree.map(jnp.zeros_like, details)
+        smoothed, details = select(frame.moves, (smoothed, details), at_end)
+        return smoothed, details, is_broken(method.moments(smoothed, step))
+
+    _, departures, covs = associative.backward(_each(track, link, (filtered, _next(filtered))))
+    scanned = Normal(wrap(filtered.mean + departures, angles), covs)
+    smoothed, details, broken = _each(track, smooth, (filtered, _next(scanned)))
+    astray = _apart(scanned, smoothed, predicted_cov, angles, _AGREES)
+    faults = first_of(fault_if(broken, Fault.SMOOTHER), fault_if(astray, Fault.PARALLEL))
+    return smoothed, details, faults
+
+
+def _apart(
+    a: Normal, b: Normal, predicted_cov: Array, angles: tuple[int, ...], power: float
+) -> Bool[Array, " T"]:
+    """Where two beliefs differ by more than eps^power standard deviations, and than rounding."""
+    a, b, predicted_cov = lax.stop_gradient((a, b, predicted_cov))
+    tolerance, noise = float(jnp.finfo(a.mean.dtype).eps) ** power, 2 * rounding(a.mean)
+    std, wide = (jnp.sqrt(abs(jax.vmap(diagonal)(cov))) for cov in (b.spread, predicted_cov))
+    size = jnp.where(jnp.isfinite(b.mean), abs(b.mean), 0).max(0, keepdims=True)
+    mean_room = tolerance * std + noise * (size + wide)
+    outer = jax.vmap(jnp.outer)
+    cov_room = tolerance * outer(std, std) + noise * outer(wide, wide)
+    means_agree = (abs(wrap(a.mean - b.mean, angles)) <= mean_room).all(1)
+    return ~(means_agree & (abs(a.spread - b.spread) <= cov_room).all((1, 2)))
+
+
+def _each(track: Track, body: Callable[[Frame, Any], Any], rows: Any) -> Any:
+    """`body` for every step and its row, all at once."""
+    return jax.vmap(lambda t, row: body(track.frame(t), row))(jnp.arange(track.steps), rows)
+
+
+def _inner(frame: Frame) -> GaussianFilter:
+    assert isinstance(frame.method, Parallel)
+    return frame.method.method
+
+
+def _shifted(first: Any, rows: Any) -> Any:
+    """For each step, the row of the step before."""
+    return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs[:-1]]), first, rows)
+
+
+def _next(rows: Any) -> Any:
+    """For each step, the row of the step after. The last keeps its own."""
+    return jax.tree.map(lambda xs: jnp.concatenate([xs[1:], xs[-1:]]), rows)
+
+
+def _first(faults: Int[Array, " T"]) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """The earliest fault, and its step."""
+    step = jnp.argmax(faults != 0).astype(jnp.int32)
+    return faults[step], step

@@ -1,0 +1,123 @@
+"""Drawing whole paths of the state, given the measurements."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from kfjax._backend.linalg import diagonal, rounding
+from kfjax._drivers.data import read_data
+from kfjax._drivers.iterated import smoother_for
+from kfjax._drivers.parallel import in_parallel
+from kfjax._drivers.problem import Kernel, prepare
+from kfjax._drivers.run import estimate
+from kfjax._drivers.simulate import key_at, split_key
+from kfjax._drivers.track import Frame, Outcome, Track
+from kfjax._methods.bank import BankFilter
+from kfjax._methods.method import Details, Method
+from kfjax._methods.parallel import Parallel
+from kfjax._model.angles import wrap
+from kfjax._model.choices import find
+from kfjax._model.faults import Fault
+from kfjax._model.model import Model
+from kfjax._model.values import PerTrack
+from kfjax._model.weights import largest
+
+_NEEDED = "backward_cov", "cov", "mean", "predicted_cov", "smoother_gain"
+
+
+def sample_paths(
+    model: Model,
+    y: Any,
+    key: PRNGKeyArray | int,
+    samples: int | None = None,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    method: Method | None = None,
+) -> Any:
+    """Draw whole paths of the state from its distribution given all the measurements.
+
+    The paths have the smoother's means and covariances, and the right correlations between steps.
+    For a nonlinear model they come from the smoother's Gaussian approximation. For a fixed key they
+    are differentiable in the model and the data. The other arguments are those of `filter`.
+
+    Args:
+        key: A JAX random key, or a whole number as a seed.
+        samples: How many paths for each track. The default is one, with no axis of samples.
+
+    Returns:
+        `(samples, T, n)`, with a leading axis of tracks for a batch, or a list of such arrays for
+        `Tracks`. A track that fails is all NaN, and an eager call warns.
+    """
+    if samples is not None and not (isinstance(samples, int | np.integer) and samples >= 1):
+        raise ValueError(f"samples must be a whole number, 1 or more, but is {samples!r}.")
+    data = read_data(y, times, inputs)
+    keys = split_key(key, len(data.lengths))
+    problem = prepare(model, data, method, PerTrack(keys) if data.batched else keys[0])
+    if find(BankFilter, problem.method):
+        raise ValueError(
+            "sample_paths needs a Gaussian posterior, but this method gives a mixture. Use a "
+            "Gaussian prior and noise, with a method such as KF(), EKF() or UKF()."
+        )
+    smoother = smoother_for(problem.method, _NEEDED)
+    smoother = in_parallel(smoother) if isinstance(problem.method, Parallel) else smoother
+    drawn = estimate(problem, data, _Sampler(smoother, int(samples or 1)))
+
+    def arranged(paths: Any) -> Any:
+        return paths[..., 0, :] if samples is None else paths.swapaxes(-2, -3)
+
+    return [arranged(track.path) for track in drawn] if data.ragged else arranged(drawn.path)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sampler:
+    """Backwards from the end, a path's departure from the smoothed mean is d = G d' + noise."""
+
+    smoother: Kernel
+    samples: int
+
+    def __call__(self, track: Track) -> Outcome:
+        def draw(later: Float[Array, "samples n"], frame: Frame, row: Details) -> Any:
+            gain, variances = row["smoother_gain"], diagonal(row["predicted_cov"])
+            # With no gain, as at the end of a track, the state owes nothing to the next.
+            cov = jnp.where((gain == 0).all(), row["cov"], row["backward_cov"])
+            root = _root(cov, jnp.where(variances < jnp.inf, variances, diagonal(row["cov"])))
+            noise = jax.random.normal(key_at(frame, 0), later.shape, later.dtype)
+            departure = later @ gain.T + noise @ root.T
+            return departure, wrap(row["mean"][None] + departure, frame.step.angles)
+
+        outcome = self.smoother(track)
+        mean, cov = outcome.fields["mean"], outcome.fields["cov"]
+        start = jnp.zeros((self.samples, mean.shape[1]), mean.dtype)
+        paths = track.scan(draw, start, outcome.fields, reverse=True)[1]
+        unbounded = jnp.isinf(cov).any((1, 2)) & (outcome.fault == 0)
+        fault = jnp.where(unbounded.any(), jnp.int32(Fault.UNDETERMINED), outcome.fault)
+        step = jnp.where(unbounded.any(), unbounded.argmax().astype(jnp.int32), outcome.failed_step)
+        paths = jnp.where(fault == 0, paths, jnp.nan)
+        return Outcome(outcome.log_likelihood, fault, step, {"path": paths})
+
+
+def _root(cov: Float[Array, "n n"], scale: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """An L with L L' = cov, where `cov` may hold the rounding of variances of this `scale`.
+
+    Under a singular Q or R, some variances are nothing but rounding, of either sign. Cholesky's
+    method takes the pivots that are largest for their scale first, so those can spoil no others.
+    """
+    least = rounding(cov) * diagonal(cov)
+    scale = jnp.where(scale > 0, scale, jnp.inf)
+
+    def peel(rest: Array, _: None) -> tuple[Array, Array]:
+        variances = jnp.where(diagonal(rest) > abs(least), diagonal(rest), 0)
+        pivot = largest(lax.stop_gradient(variances / scale))
+        variance = jnp.where(pivot, variances, 0).sum()
+        column = jnp.where(pivot[None], rest, 0).sum(1) * lax.rsqrt(variance + (variance == 0))
+        bound = lax.stop_gradient(jnp.sqrt(variances * (variance > 0)))
+        column = jnp.where(abs(column) <= 2 * bound, column, jnp.sign(column) * bound)
+        return rest - jnp.outer(column, column), column
+
+    return lax.scan(peel, cov, length=len(cov))[1].T
