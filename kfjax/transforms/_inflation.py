@@ -1,0 +1,75 @@
+"""Scaling the noise up: the simplest remedy for a filter that trusts its model too much."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from kfjax._model.functions import Instant
+from kfjax._model.maps import Conditional, Map, Noise, Vector
+from kfjax._model.model import Model
+from kfjax._model.places import holds
+from kfjax._model.shapes import as_covariance
+from kfjax.design._matrices import first
+from kfjax.transforms._correlated import NoiselessSensor
+from kfjax.transforms._markers import argument, pinned
+from kfjax.transforms._wrappers import WrappedDynamics, WrappedMap, WrappedSensor, angles_of
+
+
+def inflate(model: Model, *, Q: Any = None, R: Any = None) -> Model:
+    """The model with its process noise multiplied by `Q`, and its measurement noise by `R`.
+
+    Each is one number, which multiplies the covariance. With `Positive(1.0)`, `fit` learns how far
+    off a noise model is, and reports it as "inflation.Q" or "inflation.R".
+    """
+    model = pinned(model)
+    dynamics, sensor = model.dynamics, model.sensor
+    if _is_correlated(sensor):
+        raise ValueError("Inflate the noise before making it correlated, and scale C to suit.")
+    if Q is not None:
+        factor = _factor(Q, "inflation.Q", model)
+        dynamics = InflatedDynamics(dynamics, dynamics.angles, dynamics.names, factor)
+    if R is not None:
+        sensor = InflatedSensor(sensor, angles_of(sensor), _factor(R, "inflation.R", model))
+    return Model(dynamics, sensor, model.prior)
+
+
+def _is_correlated(sensor: Any) -> bool:
+    wrapped = isinstance(sensor, WrappedSensor)
+    return isinstance(sensor, NoiselessSensor) or (wrapped and _is_correlated(sensor.base))
+
+
+def _factor(value: Any, name: str, model: Model) -> Any:
+    value = argument(value, name, model)
+    if shape := np.shape(first(value)):
+        raise ValueError(
+            f"{name} has shape {shape}; expected one number. If it varies, wrap it in PerStep or "
+            "PerTrack."
+        )
+    return value
+
+
+class InflatedDynamics(WrappedDynamics):
+    inflation: Any = holds("covariance")
+
+    def transition(self, now: Instant, like: Vector) -> Map:
+        return _InflatedMap(self.base.transition(now, like), self.angles, self.inflation)
+
+
+class InflatedSensor(WrappedSensor):
+    inflation: Any = holds("covariance")
+
+    def observation(self, now: Instant, like: Vector) -> Map:
+        h = self.base.observation(now, like)
+        return _InflatedMap(h, h.angles, self.inflation)
+
+
+@dataclasses.dataclass(frozen=True)
+class _InflatedMap(WrappedMap):
+    factor: Float[Array, ""]
+
+    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
+        given, factor = self.f.tangent(x, cov), as_covariance(self.factor, 1, "inflation", "")
+        whole, G, Q, _ = given.noise
+        return given._replace(noise=Noise(factor * whole, G, None if Q is None else factor * Q))
