@@ -58,6 +58,14 @@ class Interval:
         logistic = (self.high - self.low) / (2 + grown + 1 / grown)
         return gradient * self._choose(1, grown, 1 / grown, logistic)
 
+    def touched(self, z: Values, chosen: Values) -> Values:
+        """The entries that depend on any of the chosen coordinates."""
+        return chosen
+
+    def shifted(self, z: Values, change: Values) -> Values:
+        """Each entry on its own after a change, which is bent so as to stay inside the range."""
+        return self.value(z + change / self.pull(z, np.ones(())))
+
     @np.errstate(all="ignore")
     def domain(self, z: Values, dtype: Any) -> Domain:
         eps, far = float(np.finfo(dtype).eps), _far(dtype)
@@ -113,8 +121,11 @@ class Definite:
         basis = np.eye(n * n).reshape(n, n, n, n)
         return self.pull(z[..., None, None, :], basis)
 
-    def touched(self, chosen: Values) -> Values:
-        """The entries that depend on any of the chosen coordinates."""
+    def shifted(self, z: Values, change: Values) -> Values:
+        M = self.value(z)
+        return np.where(np.eye(self.size), M * np.exp(change / M), M + change)
+
+    def touched(self, z: Values, chosen: Values) -> Values:
         square = np.zeros((*chosen.shape[:-1], self.size, self.size), bool)
         square[..., *np.tril_indices(self.size)] = chosen
         variance = np.diagonal(square, 0, -2, -1)
@@ -160,19 +171,52 @@ class Simplex:
         high = np.full(z.shape, -np.log(8 * float(np.finfo(dtype).eps)))
         return Domain(-high, high, np.full(z.shape, 2))
 
+    def jacobian(self, z: Values) -> Float[np.ndarray, "... entries entries"]:
+        """Within each row, the derivative of each entry in each coordinate, laid out by `beside`."""
+        (taken, left), eye = self._shares(z), np.eye(self.possible.shape[-1])
+        relative = eye * left[..., None, :] - np.tri(len(eye), k=-1) * taken[..., None, :]
+        return self.value(z)[..., :, None] * relative
+
+    def touched(self, chosen: Values) -> Values:
+        """The entries that depend on any of the chosen coordinates."""
+        return self.possible & np.logical_or.accumulate(self.beside(chosen), -1)
+
+    def beside(self, coordinates: Values) -> Values:
+        """Each coordinate in the place of its entry, and zero for an entry that has none."""
+        full = np.zeros(self.possible.shape, coordinates.dtype)
+        full[self._moves] = coordinates.ravel()
+        return full
+
+    def jacobian(self, z: Values) -> Float[np.ndarray, "... coordinates"]:
+        taken, columns = self._shares(z)[0], []
+        for unit in np.eye(z.shape[-1]):
+            step = np.zeros(taken.shape)
+            step[self._moves] = np.broadcast_to(unit, z.shape).ravel()
+            columns.append(step - np.cumsum(taken * step, -1))
+        return self.value(z)[..., None] * np.stack(columns, -1)
+
+    def shifted(self, z: Values, change: Values) -> Values:
+        p, logistic = self.value(z), Interval(np.zeros(()), np.ones(()))
+        return np.where(change == 0, p, logistic.shifted(logistic.free(p), change))
+
+    def touched(self, z: Values, chosen: Values) -> Values:
+        """An entry that has gone to zero leaves the odds of the others free."""
+        p, pull = self.value(z), abs(self.jacobian(z))
+        chosen = chosen.reshape(*z.shape[:-1], *[1] * (p.ndim - z.ndim + 1), -1)
+        return (pull * chosen).sum(-1) > 0.01 * p * (1 - p)
+
     @property
     def _moves(self) -> np.ndarray:
         return self.possible & (_sum_after(self.possible.astype(int)) > 0)
 
     def _packed(self, full: Values) -> Values:
-        """The first axis, which may run over tracks, is kept if it divides the coordinates evenly."""
+        """The first axis, perhaps of tracks, stays if it divides the coordinates evenly."""
         counts = self._moves.reshape(len(full), -1).sum(1)
         even = full.ndim > 1 and (counts == counts[0]).all()
         return full[self._moves].reshape((len(full), -1) if even else -1)
 
     def _shares(self, z: Values) -> tuple[Values, Values]:
-        full = np.where(self.possible, np.inf, -np.inf)
-        full[self._moves] = z.ravel()
+        full = np.where(self._moves, self.beside(z), np.where(self.possible, np.inf, -np.inf))
         return np.exp(-np.logaddexp(0, -full)), np.exp(-np.logaddexp(0, full))
 
 

@@ -148,6 +148,7 @@ def _parameters(system: Any, separate: bool) -> list[Parameter]:
         bijection = bijection_for(place.learnable, start.shape)
         z = checked(name, bijection, start)
         leaves, own = tuple(use[0] for use in uses), place.per_track and separate
+        own = own and z.ndim >= min(start.ndim, 2)  # or its tracks differ in their coordinates
         own = own and z.ndim >= min(
             start.ndim, 2
         )  # or else the tracks' coordinates differ in number

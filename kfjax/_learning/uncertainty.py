@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 from jaxtyping import Bool, Float
 
-from kfjax._learning.bijections import Definite
+from kfjax._learning.bijections import Interval, Interval, Simplex
 from kfjax._learning.curvature import Arrow, Differences, spectrum
 from kfjax._learning.metric import slope
 from kfjax._learning.objective import Objective, Point
@@ -80,13 +80,8 @@ class Uncertainty:
 
     def touched(self, chosen: Bool[np.ndarray, " size"]) -> Params:
         """For each parameter, the entries that depend on any of the chosen coordinates."""
-        flags = self.space.unpack(chosen)
-        return {
-            p.name: p.bijection.touched(flags[p.name])
-            if isinstance(p.bijection, Definite)
-            else flags[p.name]
-            for p in self.space.parameters
-        }
+        z, flags, parameters = *map(self.space.unpack, (self.x, chosen)), self.space.parameters
+        return {p.name: p.bijection.touched(z[p.name], flags[p.name]) for p in parameters}
 
     def _masked(self, values: Params) -> Params:
         unusable = self.touched(self.boundary | self.unidentified | ~self.settled)
@@ -98,18 +93,23 @@ class Uncertainty:
         z, std = space.unpack(self.x), space.unpack(self.std)
         index, scale = space.unpack(np.arange(len(self.x))), space.unpack(self._scale)
         for p in space.parameters:
-            if not isinstance(p.bijection, Definite):
+            if isinstance(p.bijection, Interval):
                 errors[p.name] = p.bijection.pull(z[p.name], std[p.name])
                 continue
-            at = (index[p.name] - space.shared) % space.own if p.own else index[p.name]
+            at, size = index[p.name], scale[p.name]
+            if isinstance(p.bijection, Simplex):
+                at, size = p.bijection.beside(at), p.bijection.beside(size)
+            at = (at - space.shared) % space.own if p.own else at
             rows, columns = at[..., :, None], at[..., None, :]
             if p.own:
                 track = np.arange(space.tracks).reshape(-1, *[1] * at.ndim)
                 block = self._own_total[track, rows, columns]
             else:
                 block = self._shared[rows, columns]
-            J = p.bijection.jacobian(z[p.name]) * scale[p.name][..., None, None, :]
-            errors[p.name] = np.sqrt(abs((J @ block[..., None, :, :] * J).sum(-1)))
+            block = block * size[..., :, None] * size[..., None, :]
+            block = block[..., None, :, :] if isinstance(p.bijection, Definite) else block
+            J = p.bijection.jacobian(z[p.name])
+            errors[p.name] = np.sqrt(abs((J @ block * J).sum(-1)))
         return self._masked(errors)
 
     def interval(self, level: float) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -124,6 +124,8 @@ class Uncertainty:
                 if isinstance(p.bijection, Definite):
                     linear = values[p.name] + k * errors[p.name]
                     end[p.name] = np.where(np.eye(p.bijection.size), end[p.name], linear)
+                if isinstance(p.bijection, Simplex):
+                    end[p.name] = _moved_in_log_odds(values[p.name], k * errors[p.name])
             ends.append(self._masked(end))
         return {name: (ends[0][name], ends[1][name]) for name in values}
 
@@ -154,6 +156,12 @@ class Uncertainty:
         gradients = {p.name: np.zeros(p.start.shape) for p in self.space.parameters}
         gradients[parameter.name][index] = 1
         return self.space.pull(self.x, gradients)
+
+
+@np.errstate(all="ignore")
+def _moved_in_log_odds(p: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """A probability after this change, which is taken to first order so as to stay inside (0, 1)."""
+    return np.where(change == 0, p, p / (p + (1 - p) * np.exp(-change / (p * (1 - p)))))
 
 
 def _information(
