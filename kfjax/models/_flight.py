@@ -170,7 +170,7 @@ class FlightWithJerk(Motion):
     def acceleration(self, x: Vector) -> Float[Array, " d"]:
         """What gravity and drag alone give at this position and velocity. Markers are off."""
         position, velocity, _ = jnp.split(x[:-1], 3)
-        drag = x[-1] if self.f is _jerking_with_drag else 0.5 / x[-1]
+        drag = x[-1] if "drag" in (self.names or ()) else 0.5 / x[-1]
         return _acceleration(position, velocity, drag, **self.params)
 
     def _noise(self, x: Vector, now: Instant) -> Noise:

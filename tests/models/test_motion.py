@@ -177,3 +177,10 @@ def test_states_are_named_in_one_layout():
 def test_bad_arguments_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_the_resonator_has_the_published_steady_state():
+    resonator = models.oscillator(1, 4.47, frequency=5, damping=0.2, force=12)
+    steady = kf.steady_state(resonator, models.position(resonator, 0.01), dt=1)
+    assert_close(steady.gain[:, 0], np.array([0.814844, 0.030756]), 1e-6)
+    assert_close(np.sqrt(np.diag(steady.cov)), np.array([0.090269, 0.995321]), 1e-6)
