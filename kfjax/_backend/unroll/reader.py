@@ -79,6 +79,8 @@ def read_open(graph: Graph, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
     for eqn in jaxpr.eqns:
         if eqn.effects:
             raise Unsuitable
+        if not eqn.outvars:  # differentiation can leave a call with nothing to compute
+            continue
         results = _apply(graph, eqn, [get(atom) for atom in eqn.invars])
         values.update(zip(eqn.outvars, results, strict=True))
     return [get(atom) for atom in jaxpr.outvars]
