@@ -47,6 +47,9 @@ class Flow(Map):
             covariance_error = jnp.maximum(
                 jnp.sqrt(_ratio(F_error**2 @ variances, spread)), _ratio(diagonal(Q_error), spread)
             )
+            # A state of zero or infinite variance has no scale, but its own entry of F needs none.
+            unscaled = jnp.where(variances == 0, diagonal(F_error), 0)
+            covariance_error = jnp.maximum(covariance_error, _ratio(unscaled, 1 + abs(diagonal(F))))
             return jnp.maximum(
                 _mean_error(x, mean, mean_error, spread, tolerance), covariance_error / tolerance
             )

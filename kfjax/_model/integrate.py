@@ -75,8 +75,8 @@ class Integrator:
         def attempt(state: tuple[Z, Scalar, Scalar, Any]) -> tuple[Z, Scalar, Scalar, Any]:
             z, done, step, count = state
             last = done + 1.001 * step >= 1
-            step = jnp.where(last, 1 - done, step)
             reached = jnp.where(last, 1, done + step)
+            step = reached - done  # as rounded, so that the steps add up to the gap
             if self.tolerance is None:
                 return runge_kutta(rate, z, done * dt, step * dt)[0], reached, longest, count + 1
             safe = is_safe(z, done * dt, step * dt)
@@ -87,11 +87,12 @@ class Integrator:
             ratio = jnp.where(safe, lax.stop_gradient(ratio), jnp.inf)
             growth = jnp.where(ratio < jnp.inf, 0.85 * lax.rsqrt(jnp.sqrt(ratio)), 0)
             following = jnp.minimum(step * jnp.clip(growth, 0.1, 4), longest)
-            # Where even the rate is not finite, shorter steps cannot help: let the NaN through.
-            accepted = (ratio <= 1) | (~safe & (step < 1e-12))
+            # Where even the rate is not finite, shorter steps cannot help: end with the NaN.
+            finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(end)))
+            hopeless, accepted = ~finite & (~safe | (step < 1e-12)), finite & (ratio <= 1)
             return (
-                select(accepted, end, z),
-                jnp.where(accepted, reached, done),
+                select(accepted | hopeless, end, z),
+                jnp.where(hopeless, 1, jnp.where(accepted, reached, done)),
                 following,
                 count + 1,
             )
