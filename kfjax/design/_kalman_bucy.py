@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import ldl
-from kfjax._methods.gaussian import Normal, check_width, is_broken
+from kfjax._methods.gaussian import Normal, is_broken, observed
 from kfjax._methods.kalman import KF
 from kfjax._methods.method import Method, Updated
 from kfjax._model.angles import wrap
@@ -74,10 +74,7 @@ class KalmanBucy(Method):
     def update(self, belief: _Belief, step: Step) -> Updated:
         (mean, cov, held), seen, now = belief, step.seen, step.now
         given = observation(step.model.sensor, now, mean)
-        check_width(step.y, given.value)
-        v = jnp.where(seen, wrap(step.y - given.value, step.observation(mean).angles), 0)
-        H = jnp.where(seen[:, None], given.A, 0)
-        R = jnp.where(seen[:, None] & seen[None, :], given.noise.cov, jnp.eye(len(v)))
+        v, H, R = observed(given, mean, step)
         noise, C = rate(step.model.dynamics, now, mean).noise, jnp.zeros_like(H.T)
         if self.cross_cov is not None:
             C = jnp.where(seen[None, :], through(noise, self.cross_cov, len(v)), 0)

@@ -13,11 +13,11 @@ from jaxtyping import Array
 from kfjax._drivers.problem import as_arrays
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.discretise import discretise
-from kfjax._model.dynamics import AbstractDynamics, LinearDynamics, forcing, states
+from kfjax._model.dynamics import AbstractDynamics, LinearDynamics, states
 from kfjax._model.functions import Instant
 from kfjax._model.maps import Conditional, Noise, Vector
 from kfjax._model.places import placed
-from kfjax._model.sensors import AbstractSensor
+from kfjax._model.sensors import AbstractSensor, LinearSensor
 from kfjax._model.shapes import as_matrix
 from kfjax._model.values import resolve
 
@@ -32,6 +32,12 @@ def first(tree: T) -> T:
 
 
 def state_count(dynamics: Any, user: str) -> int:
+    if isinstance(dynamics, AbstractDynamics) and dynamics.linear and dynamics.names:
+        return len(dynamics.names)
+    if isinstance(dynamics, AbstractDynamics) and dynamics.linear and hasattr(dynamics, "base"):
+        # A transform may append states: `size` for a shaping filter, `m` for correlated noise.
+        appended = getattr(dynamics, "size", 0) + getattr(dynamics, "m", 0)
+        return state_count(getattr(dynamics, "base", None), user) + appended
     if not isinstance(dynamics, LinearDynamics | ContinuousDynamics) or not dynamics.linear:
         raise ValueError(
             f"{user} needs LinearDynamics, or ContinuousDynamics with a matrix for f, but got "
@@ -44,19 +50,28 @@ def state_count(dynamics: Any, user: str) -> int:
 
 def unforced(part: T) -> T:
     """Dynamics or a sensor without the terms that move only the mean."""
-    part = jax.tree.map(lambda leaf: leaf, part)  # a copy, which may be changed
-    for name in ("B", "D", "offset"):
-        if hasattr(part, name):
-            object.__setattr__(part, name, None)
-    return part
+
+    def has_forcing(node: Any) -> bool:
+        return isinstance(node, LinearDynamics | ContinuousDynamics | LinearSensor)
+
+    def strip(node: Any) -> Any:
+        if has_forcing(node):
+            node = jax.tree.map(lambda leaf: leaf, node)  # a copy, which may be changed
+            for name in ("D" if isinstance(node, LinearSensor) else "B", "offset"):
+                object.__setattr__(node, name, None)
+        return node
+
+    return jax.tree.map(strip, part, is_leaf=has_forcing)
 
 
 def rate(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Conditional:
     """dx/dt given x, with the spectral density for its noise."""
     assert isinstance(dynamics, ContinuousDynamics)
+    if callable(dynamics.f):
+        F = jax.jacfwd(dynamics.rate)(x, now)
+        return Conditional(x, dynamics.rate(x, now), F, dynamics._noise(x, now))
     F = jnp.asarray(as_matrix(dynamics.f, len(x), len(x), "dynamics.f", states(x)))
-    b = forcing(dynamics.B, dynamics.offset, now, x, "dynamics.B", "dynamics.offset")
-    return Conditional(x, F @ x + b, F, dynamics._noise(x, now))
+    return Conditional(x, dynamics.rate(x, now), F, dynamics._noise(x, now))
 
 
 def transition(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Conditional:

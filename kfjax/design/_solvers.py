@@ -84,8 +84,14 @@ def newton(equation: Equation, K: Array) -> Square:
     # Where the best filter is only marginally stable, the iterates creep up to it and every one
     # is stable. So the gain must stay stable when P moves by its own uncertainty.
     doubt = 8 * equation.residual(P, K) - 2 * jnp.diag(jnp.diag(equation.rounding(P, K)))
-    error = equation.settle(equation.drift(K), doubt)
-    stable = jnp.isfinite(equation.settle(equation.drift(equation.gain(P + error)), zero)).all()
+
+    def shifted(error: Square, _: None) -> tuple[Square, Square]:
+        error = equation.settle(equation.drift(equation.gain(P + error)), doubt)
+        return error, error
+
+    # The first round finds the uncertainty. The second is NaN if that upsets the stability.
+    check, (error, _) = jax.lax.scan(shifted, zero, length=2)
+    stable = jnp.isfinite(check).all()
     negative = jnp.minimum(jnp.diag(P), 0.0)
     valid = jnp.all(-negative <= 8 * jnp.abs(jnp.diag(error)))
     return jnp.where(done & stable & valid, P - jnp.diag(negative), jnp.nan)

@@ -6,17 +6,20 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from kfjax._model.choices import find
 from kfjax._model.continuous import ContinuousDynamics
-from kfjax._model.dynamics import AbstractDynamics
+from kfjax._model.diffuse import is_diffuse
+from kfjax._model.dynamics import AbstractDynamics, LinearDynamics
 from kfjax._model.functions import Instant
 from kfjax._model.maps import Conditional, Vector
+from kfjax._model.mixture import AbstractMixture
 from kfjax._model.model import Step
 from kfjax._model.places import holds
-from kfjax._model.priors import AbstractPrior, Gaussian, Moments
+from kfjax._model.priors import AbstractPrior, Moments
 from kfjax._model.values import as_value
 from kfjax.design import _arguments as arguments
 from kfjax.design._equations import Continuous, Discrete, Square
-from kfjax.design._matrices import first, rate, state_count, transition
+from kfjax.design._matrices import first, rate, state_count, transition, unforced
 from kfjax.design._solvers import settled
 
 
@@ -51,25 +54,30 @@ def stationary(dynamics: AbstractDynamics, *, u: Any = None) -> Stationary:
         ValueError: If the dynamics are unstable. A track whose own dynamics are so fails.
     """
     n = state_count(dynamics, "stationary")
-    arguments.finite_or_raise(
-        _white_noise_response(first(dynamics), n),
-        "These dynamics have no stationary distribution: a mode of F does not decay. Use Diffuse, "
-        "or Gaussian(mean, cov).",
-    )
+    if isinstance(dynamics, LinearDynamics | ContinuousDynamics):
+        arguments.finite_or_raise(
+            _white_noise_response(first(dynamics), n),
+            "These dynamics have no stationary distribution: a mode of F does not decay. Use "
+            "Diffuse, or Gaussian(mean, cov).",
+        )
     return Stationary(n, None if u is None else as_value(u, "u"))
 
 
 def require_gaussian(prior: AbstractPrior, user: str) -> None:
     """Refuse a prior that its mean and covariance do not describe."""
-    if not isinstance(prior, Gaussian | Stationary):
-        raise ValueError(f"{user} needs a Gaussian prior, but got {type(prior).__name__}.")
+    if is_diffuse(prior) or find(AbstractMixture, prior):
+        raise ValueError(f"{user} needs a Gaussian prior, not a Diffuse one or a Mixture.")
 
 
 @eqx.filter_jit
 def _white_noise_response(dynamics: Any, n: int) -> Square:
     """The covariance under unit noise, which is finite just if F is stable."""
     continuous = isinstance(dynamics, ContinuousDynamics)
-    F = jnp.reshape(dynamics.f if continuous else dynamics.F, (n, n))
+    F = getattr(dynamics, "f" if continuous else "F", None)
+    if not eqx.is_array(F):  # a stock model works its matrix out from its parameters
+        now = Instant(jnp.zeros(()), jnp.ones(()), None)
+        F = (rate if continuous else transition)(unforced(dynamics), now, jnp.zeros(n)).A
+    F = jnp.asarray(F).reshape(n, n)
     return _lyapunov(continuous, F, jnp.eye(n))
 
 

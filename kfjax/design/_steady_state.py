@@ -14,6 +14,7 @@ from kfjax._forms.form import Conditioned, Form
 from kfjax._linearisers.taylor import FirstOrder
 from kfjax._methods.gaussian import GaussianFilter, Normal
 from kfjax._model.angles import wrap
+from kfjax._model.choices import find
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.functions import Instant
@@ -65,7 +66,7 @@ def steady_state(
     if not isinstance(sensor, AbstractSensor) or not sensor.linear:
         raise ValueError(f"steady_state needs a LinearSensor, but got {type(sensor).__name__}.")
     _require_fixed(dynamics, sensor, over_tracks=True)
-    if isinstance(dynamics, ContinuousDynamics) and (dt is None or cross_cov is not None):
+    if find(ContinuousDynamics, dynamics) and (dt is None or cross_cov is not None):
         raise ValueError(
             "For ContinuousDynamics, give steady_state dt=, the time between measurements, and no "
             "cross_cov. For a sensor that reads continuously, use kfjax.design.continuous_riccati."

@@ -35,10 +35,10 @@ def test_least_squares_is_a_filter_of_a_constant():
     rng = np.random.default_rng(0)
     H, y, R = rng.normal(size=(9, 3)), rng.normal(size=9), rng.uniform(1, 2, 9)
     sensor = kf.LinearSensor(kf.PerStep(H[:, None]), kf.PerStep(R))
-    run = kf.filter(kf.Model(kf.LinearDynamics(np.eye(3), 0), sensor, kf.Gaussian([0] * 3, 1e8)), y)
+    run = kf.filter(kf.Model(kf.LinearDynamics(np.eye(3), 0), sensor, kf.Diffuse(3)), y)
     mean, cov = least_squares(H, y, R)
-    assert_allclose(run.mean[-1], mean, atol=1e-7)
-    assert_allclose(run.cov[-1], cov, atol=1e-7)
+    assert_allclose(run.mean[-1], mean, rtol=1e-10)
+    assert_allclose(run.cov[-1], cov, rtol=1e-10)
 
 
 def test_bad_arguments_are_named():

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import solve_discrete_are
 
 import kfjax as kf
+from kfjax import transforms
 from kfjax.design import SteadyStateKF, covariance_analysis, steady_state
 from tests.design.systems import central_difference, random_system
 
@@ -55,6 +56,19 @@ def test_radar_with_manoeuvre_noise(T, gains):
     for q, R, gain in zip([(103 / 3) ** 2, 1.3e-8], [1000**2, 0.017**2], gains, strict=True):
         steady = kf.steady_state(kf.LinearDynamics(F, [0, 0, q]), kf.LinearSensor([1, 0, 0], R))
         assert_allclose(steady.gain[0, 0], gain, atol=5e-7)
+
+
+def test_a_transformed_model_agrees_with_cross_cov():
+    model = kf.Model(kf.LinearDynamics(0.9, 1, B=1), UNIT.sensor, UNIT.prior)
+    wider = transforms.same_step_correlation(model, 0.5)
+    expected = steady_state(model.dynamics, model.sensor, cross_cov=0.5)
+    assert_allclose(steady_state(wider.dynamics, wider.sensor).cov[:1, :1], expected.cov)
+
+
+def test_a_diffuse_prior_is_not_silently_replaced():
+    model = kf.Model(UNIT.dynamics, UNIT.sensor, kf.Diffuse(1))
+    with pytest.raises(ValueError, match="Gaussian prior"):
+        kf.filter(model, [1, 2], method=SteadyStateKF())
 
 
 def test_gradient_under_jit_and_vmap():
