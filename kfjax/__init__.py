@@ -1,5 +1,8 @@
 """Fast, differentiable Kalman filtering and smoothing in JAX."""
 
+import importlib
+import typing
+
 from kfjax._backend.config import setup, tuning
 from kfjax._drivers.estimates import Estimates
 from kfjax._drivers.forecast import forecast
@@ -8,6 +11,7 @@ from kfjax._drivers.run import filter, log_likelihood, smooth
 from kfjax._drivers.simulate import simulate
 from kfjax._drivers.state import State
 from kfjax._drivers.steps import init, predict, update
+from kfjax._drivers.stream import stream
 from kfjax._learning.em import EM
 from kfjax._learning.fit import fit
 from kfjax._learning.result import Fit
@@ -28,9 +32,19 @@ from kfjax._model.priors import Gaussian
 from kfjax._model.probabilities import Probabilities
 from kfjax._model.sensors import LinearSensor, Sensor
 from kfjax._model.switching import Switching
+from kfjax._model.shard import Shard
 from kfjax._model.tracks import Tracks
 from kfjax._model.values import Bounded, Covariance, PerStep, PerTrack, Positive, Real
+from kfjax._saving.file import load, save
 from kfjax.design._steady_state import steady_state
+
+if typing.TYPE_CHECKING:
+    from kfjax import design as design
+    from kfjax import diagnostics as diagnostics
+    from kfjax import io as io
+    from kfjax import models as models
+    from kfjax import plot as plot
+    from kfjax import transforms as transforms
 
 __all__ = [
     "CKF",
@@ -66,6 +80,7 @@ __all__ = [
     "Probabilities",
     "Real",
     "Sensor",
+    "Shard",
     "State",
     "StudentT",
     "Switching",
@@ -74,13 +89,29 @@ __all__ = [
     "fit",
     "forecast",
     "init",
+    "load",
     "log_likelihood",
     "predict",
     "sample_paths",
+    "save",
     "setup",
     "simulate",
     "smooth",
     "steady_state",
+    "stream",
     "tuning",
     "update",
 ]
+
+# Imported when first used, because some load plotting and file libraries.
+_TOPICS = ("design", "diagnostics", "io", "models", "plot", "transforms")
+
+if not typing.TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name not in _TOPICS:
+            raise AttributeError(f"module 'kfjax' has no attribute {name!r}")
+        return importlib.import_module(f"kfjax.{name}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_TOPICS})

@@ -60,6 +60,7 @@ class Tuning:
 
     unroll: bool | None = None
     block: int | None = None
+    devices: tuple[object, ...] = ()
 
 
 _tuning = contextvars.ContextVar("tuning", default=Tuning())  # noqa: B039

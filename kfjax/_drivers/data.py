@@ -4,9 +4,19 @@ import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
+import jax
 import numpy as np
 
-from kfjax._model.arrays import AnyArray, as_floats, as_times, in_seconds, intervals, is_traced
+from kfjax._model.arrays import (
+    AnyArray,
+    as_floats,
+    as_times,
+    in_seconds,
+    intervals,
+    is_traced,
+    namespace,
+)
+from kfjax._model.shard import Shard
 from kfjax._model.tracks import Rows, Tracks
 from kfjax._model.values import PerStep, PerTrack
 
@@ -24,6 +34,19 @@ class Data:
     ragged: bool
     batched: bool  # whether results have an axis of tracks
     ids: tuple[Hashable, ...] | None = None
+    devices: tuple[Any, ...] = ()  # that the user has asked for
+
+    def end_to_end(self) -> Rows:
+        """The rows of all the tracks, one track after another."""
+
+        def flat(array: AnyArray | None, rank: int) -> AnyArray | None:
+            if array is None or self.ragged:
+                return array
+            shape = (len(self.lengths), *array.shape[array.ndim - rank :])
+            return namespace(array).broadcast_to(array, shape).reshape(-1, *shape[2:])
+
+        rows = self.rows
+        return Rows(flat(rows.y, 2), flat(rows.t, 1), flat(rows.dt, 1), flat(rows.u, 2))
 
     def locate(self, bad: np.ndarray, per_track: bool) -> str:
         """Where the first true entry is, in words."""
@@ -43,6 +66,13 @@ def name_track(index: int, ids: tuple[Hashable, ...] | None) -> str:
 
 def read_data(y: Any, times: Any, inputs: Any) -> Data:
     """The arguments of a run in one shape, after every check that their values allow."""
+    if isinstance(y, Shard):
+        return dataclasses.replace(read_data(y.y, times, inputs), devices=y.devices)
+    if isinstance(y, jax.Array) and not is_traced(y) and len(y.devices()) > 1:
+        if not y.is_fully_addressable:
+            raise ValueError("y spans several processes. Give each its own tracks: Shard(tracks).")
+        devices = tuple(sorted(y.devices(), key=lambda device: device.id))
+        return dataclasses.replace(read_data(np.asarray(y), times, inputs), devices=devices)
     if isinstance(y, Tracks):
         if times is not None or inputs is not None:
             raise ValueError(

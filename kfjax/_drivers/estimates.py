@@ -195,7 +195,7 @@ def explain(fault: AnyArray, step: AnyArray, ids: tuple[Hashable, ...] | None) -
     if fault.ndim == 0:
         return f"The track failed at step {step}: {Fault(int(fault)).advice}."
     lines = [f"{len(failed)} of {fault.size} tracks failed; see .ok."] + [
-        f"{name_track(i, ids)} failed at step {step.flat[i]}: {Fault(fault.flat[i]).advice}."
+        f"{name_track(i, ids)} failed at step {step.flat[i]}: {Fault(int(fault.flat[i])).advice}."
         for i in failed[:_TRACKS_EXPLAINED]
     ]
     return "\n".join(lines)

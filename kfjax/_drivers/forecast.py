@@ -38,17 +38,11 @@ def forecast(
             last row of `inputs` carries the state to the first of them.
     """
     data = read_data(y, times, inputs)
-    rows, lengths = data.rows, data.lengths
+    rows, lengths = data.end_to_end(), data.lengths
     lead = _lead_times(horizon, rows.t is not None, len(lengths))
     tracks, steps = lead.shape
     if (rows.u is None) != (future_inputs is None):
         raise ValueError("Give future_inputs if, and only if, the data has inputs.")
-
-    def end_to_end(array: Any, rank: int) -> Any:
-        if data.ragged:
-            return array
-        shape = array.shape[array.ndim - rank :]
-        return namespace(array).broadcast_to(array, (tracks, *shape)).reshape(-1, *shape[1:])
 
     ends = np.cumsum(lengths)
     # Where each row of the longer tracks comes from, among the past rows and then the future ones.
@@ -58,10 +52,9 @@ def forecast(
         future = future.reshape(-1, *past.shape[1:]).astype(past.dtype)
         return namespace(past, future).concatenate([past, future])[source]
 
-    past = end_to_end(rows.y, 2)
-    longer = Rows(extended(past, np.full((lead.size, past.shape[1]), np.nan)))
-    if rows.t is not None:
-        t, dt = end_to_end(rows.t, 1), end_to_end(rows.dt, 1)
+    longer = Rows(extended(rows.y, np.full((lead.size, rows.y.shape[1]), np.nan)))
+    t, dt = rows.t, rows.dt
+    if t is not None and dt is not None:
         xp = namespace(lead, dt)
         dt = xp.where(np.isin(np.arange(len(dt)), ends - 1), xp.repeat(lead[:, 0], lengths), dt)
         ahead = xp.diff(lead, axis=1, append=lead[:, -1:])
@@ -69,7 +62,7 @@ def forecast(
         longer = dataclasses.replace(longer, t=t, dt=dt)
     if rows.u is not None:
         u = _future_inputs(future_inputs, (tracks, steps, rows.u.shape[-1]))
-        longer = dataclasses.replace(longer, u=extended(end_to_end(rows.u, 2), u))
+        longer = dataclasses.replace(longer, u=extended(rows.u, u))
 
     keep = "measurement_mean", "measurement_cov"
     run = filter(

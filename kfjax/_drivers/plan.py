@@ -41,11 +41,11 @@ def plan_for(
     block = _BLOCK_WHEN_SHARED if shared else max(1, min(_BLOCK, _CACHE // size**2))
     # Inside a user's own shard_map, the devices are already spoken for.
     free = not anchored and not jax.sharding.get_abstract_mesh().axis_names
-    devices = jax.local_devices()[:tracks] if on_cpu and large and free else []
+    devices = tuning.devices or (jax.local_devices() if on_cpu and large else [])
     return Plan(
         unroll=unroll if tuning.unroll is None else tuning.unroll,
         block=tuning.block or (block if on_cpu and large else tracks),
-        devices=tuple(devices),
+        devices=tuple(devices[:tracks]) if free else (),
         shared=shared,
     )
 

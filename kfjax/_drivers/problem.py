@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from kfjax._backend.config import Tuning, current_tuning
 from kfjax._backend.unroll import Program
+from kfjax._drivers.apart import run_apart
 from kfjax._drivers.blocks import one_track, over_tracks
 from kfjax._drivers.data import Data
 from kfjax._drivers.groups import Group, group
@@ -23,6 +24,7 @@ from kfjax._drivers.plan import plan_for
 from kfjax._drivers.sequential import likelihood
 from kfjax._drivers.track import Outcome, Track
 from kfjax._methods.default import method_for
+from kfjax._methods.gaussian_sum import GaussianSum
 from kfjax._methods.method import Method
 from kfjax._methods.outliers import Robust
 from kfjax._methods.parallel import Parallel
@@ -89,9 +91,11 @@ def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) 
         _check_axes(place, leaf, data)
     dtype = working_dtype(data.rows.y, [leaf for _, leaf in system])
     _check_precision(system, data, dtype)
-    groups, order = group(data, share_gaps=model.linear and not find(Robust, method))
+    adaptive = find(Robust, method) or any(x.reshapes(model) for x in find(GaussianSum, method))
+    groups, order = group(data, share_gaps=model.linear and not adaptive)
     patterns = tuple(pattern_of(place, leaf) for place, leaf in system)
-    return Problem(model, method, extra, groups, order, patterns, dtype, current_tuning())
+    tuning = dataclasses.replace(current_tuning(), devices=data.devices)
+    return Problem(model, method, extra, groups, order, patterns, dtype, tuning)
 
 
 def as_arrays(tree: Any) -> Any:
@@ -145,7 +149,8 @@ def _run(
         return Track(leaves, structure, restore, part.shape[1])
 
     plan = plan_for(track, one, part, where, tuning, anchored)
-    outcome = over_tracks(Program(lambda *xs: kernel(track(*xs)), one), leaves, own, plan)
+    run = functools.partial(run_apart, kernel, shared=plan.shared) if plan.unroll else kernel
+    outcome = over_tracks(Program(lambda *xs: run(track(*xs)), one), leaves, own, plan)
     return outcome if batched else jax.tree.map(lambda x: x[0], outcome)
 
 
@@ -177,7 +182,7 @@ def _cut_to(part: Group, system: Any) -> Any:
 
 
 def _check_axes(place: Place, leaf: AnyArray, data: Data) -> None:
-    name, tracks, steps = place.name.lstrip("."), len(data.lengths), data.lengths.max()
+    name, tracks, steps = place.name, len(data.lengths), data.lengths.max()
     if place.per_track and (len(leaf) != tracks or not data.batched):
         found = f"there are {tracks} tracks" if data.batched else "y is a single track, not a batch"
         raise ValueError(f"{name} is PerTrack with {len(leaf)} entries, but {found}.")
@@ -199,7 +204,7 @@ def _check_axes(place: Place, leaf: AnyArray, data: Data) -> None:
 def _check_precision(system: list[tuple[Place, AnyArray]], data: Data, dtype: Any) -> None:
     """Warn if float32 cannot hold the measurements to within their noise."""
     y = data.rows.y
-    noise = [(p, x) for p, x in system if p.name == ".sensor.R" and p.kind == "covariance"]
+    noise = [(p, x) for p, x in system if p.name == "sensor.R" and p.kind == "covariance"]
     if dtype != np.float32 or len(noise) != 1 or is_traced((y, noise[0][1])):
         return
     place, R = noise[0][0], np.asarray(noise[0][1])

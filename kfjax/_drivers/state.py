@@ -102,4 +102,6 @@ def pack(contents: Contents) -> State:
 
 def unpack(state: State) -> Contents:
     packed: Any = state._packed
-    return state._layout.unpack(packed if isinstance(packed, jax.core.Tracer) else np.asarray(packed))
+    return state._layout.unpack(
+        packed if isinstance(packed, jax.core.Tracer) else np.asarray(packed)
+    )

@@ -67,7 +67,13 @@ def _update(before: Contents, method: Method, step: Step) -> tuple[Any, Tally]:
 
 
 def _apply(
-    action: Callable[..., Any], model: Model, state: State, given: dict[str, Any], t: Any, dt: Any, u: Any
+    action: Callable[..., Any],
+    model: Model,
+    state: State,
+    given: dict[str, Any],
+    t: Any,
+    dt: Any,
+    u: Any,
 ) -> State:
     if not isinstance(state, State):
         raise ValueError(
@@ -111,7 +117,13 @@ def _start(structure: Any, leaves: list[Array], marked: Method) -> State:
 
 
 def _step(
-    structure: Any, leaves: list[Array], dtype: Any, y: Any = (), t: Any = 0, dt: Any = 1, u: Any = None
+    structure: Any,
+    leaves: list[Array],
+    dtype: Any,
+    y: Any = (),
+    t: Any = 0,
+    dt: Any = 1,
+    u: Any = None,
 ) -> Step:
     for place in places(structure):
         if place.leading:
@@ -151,5 +163,5 @@ def _report(after: State, before: State, given: dict[str, Any]) -> None:
             expected = {"y": "finite, or NaN if missing", "dt": "finite and not negative"}
             raise ValueError(f"{name} must be {expected.get(name, 'finite')}, but is {value}.")
     if before.ok:
-        message = f"The filter failed: {Fault(after.fault).advice}."
+        message = f"The filter failed: {Fault(int(after.fault)).advice}."
         warnings.warn(message, NumericalWarning, stacklevel=4)

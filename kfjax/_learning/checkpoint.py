@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from kfjax._files import replacing
 from kfjax._learning.monitor import Monitor
 from kfjax._learning.objective import Objective
 from kfjax._learning.verdict import Ending, allowance
@@ -22,7 +23,10 @@ _KEYS = {"parameters", "best", "value", "current", "start", "history"}
 class Checkpoint:
     """A listener that saves the monitor every few seconds."""
 
-    def __init__(self, path: str | os.PathLike[str], objective: Objective) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], objective: Objective, *, writes: bool = True
+    ) -> None:
+        self.writes = writes  # of several processes, all read and one writes
         self.path, self.objective, self.saved_at = Path(path), objective, time.monotonic()
         parameters = objective.space.parameters
         self.parameters = np.array([f"{p.name} {p.start.shape}" for p in parameters])
@@ -34,6 +38,8 @@ class Checkpoint:
             self.save(monitor)
 
     def save(self, monitor: Monitor) -> None:
+        if not self.writes:
+            return
         arrays: dict[str, Any] = {
             "kfjax_checkpoint": VERSION,
             "parameters": self.parameters,
@@ -47,15 +53,8 @@ class Checkpoint:
             arrays |= {"finished": finished.point.x, "status": finished.status}
             arrays |= {"distance": finished.distance}
         arrays |= {f"state_{i}": _plain(leaf) for i, leaf in enumerate(monitor.state)}
-        partial = self.path.with_name(f".{self.path.name}.{os.getpid()}.partial")
-        try:
-            with open(partial, "wb") as file:
-                np.savez(file, **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(partial, self.path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing(self.path) as file:
+            np.savez(file, **arrays)
         self.saved_at = time.monotonic()
 
     def restore(self, monitor: Monitor) -> None:

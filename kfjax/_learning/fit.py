@@ -4,24 +4,26 @@ import os
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 import optax
 
-from kfjax._drivers.data import Data, read_data
-from kfjax._drivers.problem import Problem, prepare
+from kfjax._drivers.data import Data
+from kfjax._drivers.problem import Problem
 from kfjax._learning.batches import Batches
 from kfjax._learning.checkpoint import Checkpoint
 from kfjax._learning.em import EM, EMSteps
 from kfjax._learning.gradient_steps import GradientSteps
 from kfjax._learning.iterate import iterate
 from kfjax._learning.monitor import Monitor, progress_bar
-from kfjax._learning.objective import Objective, Parts, Penalty, couples_tracks
+from kfjax._learning.objective import Objective, Penalty, couples_tracks
 from kfjax._learning.result import Fit
 from kfjax._learning.search import Optimiser, default_optimiser, search
 from kfjax._learning.space import Space
+from kfjax._learning.spread import gather
 from kfjax._learning.starts import Starts, starting_points
+from kfjax._learning.uncertainty import MOST_COORDINATES
 from kfjax._methods.method import Method
-from kfjax._model.arrays import is_traced
 from kfjax._model.faults import NumericalWarning
 from kfjax._model.model import Model
 
@@ -50,7 +52,8 @@ def fit(
 
     Args:
         model: The system, with each unknown marked `Real`, `Positive`, `Bounded` or `Covariance`.
-        y: The measurements. They, `times`, `inputs` and `method` are as for `filter`.
+        y: The measurements. They, `times`, `inputs` and `method` are as for `filter`. It may also
+            be batches of `Tracks` that do not fit in memory together, as from `io.batches`.
         optimizer: Any optax optimiser, or `EM()`. The default is a quasi-Newton method that needs
             no tuning.
         penalty: A function of the dict of parameters, such as a negative log prior, that is added
@@ -68,22 +71,23 @@ def fit(
             or in a notebook.
     """
     _check_options(optimizer, penalty, batch_size, max_steps, tolerance)
-    data = read_data(y, times, inputs)
-    problem = prepare(model, data, method)
-    observations, tracks = _count_observations(problem, data), len(data.lengths)
+    whole_only = batch_size is not None or isinstance(optimizer, EM)
+    problem, data, source, observations, peers = gather(model, y, times, inputs, method, whole_only)
     system = problem.model, problem.method
     space = Space(system, problem.dtype)
     if penalty is not None and couples_tracks(penalty, space):
         space = Space(system, problem.dtype, separate=False)
     batches = None
-    if batch_size is not None and batch_size < tracks:
-        batches = Batches(problem, tracks, batch_size, seed)
-    objective = Objective(
-        space, batches.whole if batches else Parts.whole(problem, tracks), penalty
-    )
+    if batch_size is not None and batch_size < source.tracks:
+        batches = Batches(problem, source.tracks, batch_size, seed)
+    objective = Objective(space, batches.whole if batches else source, penalty)
     optimise = _optimiser(optimizer, objective, problem, data, observations, batches, tolerance)
     points = starting_points(space, starts, seed)
-    file = None if checkpoint is None else Checkpoint(checkpoint, objective)
+    file = (
+        None
+        if checkpoint is None
+        else Checkpoint(checkpoint, objective, writes=not peers or jax.process_index() == 0)
+    )
 
     with progress_bar(progress) as show:
         monitor = Monitor(objective(points[0]), max_steps)
@@ -94,7 +98,10 @@ def fit(
         ending = search(objective, optimise, points, monitor)
     if file is not None:
         file.save(monitor)
-    result = Fit(system, objective, ending, monitor.history, observations, data.ids)
+    ids = data.ids if source.tracks == len(data.lengths) else None
+    result = Fit(system, objective, ending, monitor.history, observations, ids)
+    if peers and space.shared <= MOST_COORDINATES:
+        result.summary()  # the errors need every process, so cannot wait until one asks for them
     if not result.converged:
         warnings.warn(result.message, NumericalWarning, stacklevel=2)
     return result
@@ -118,18 +125,6 @@ def _optimiser(
         tolerance or 1e-2,
         monitor,
     )
-
-
-def _count_observations(problem: Problem, data: Data) -> int:
-    if is_traced(problem):
-        raise ValueError(
-            "fit cannot run inside jit, vmap or grad. For many independent fits, mark each value "
-            "PerTrack and pass all the tracks; for a loop of your own, use log_likelihood."
-        )
-    count = int(np.count_nonzero(~np.isnan(data.rows.y)))
-    if count == 0:
-        raise ValueError("y has no measurements: every entry is missing. There is nothing to fit.")
-    return count
 
 
 def _check_options(

@@ -26,7 +26,7 @@ _VECTORISES = frozenset(
 AVAILABLE = jax.__version_info__ >= (0, 12)
 # The time to compile a kernel grows with the square of its operands, or faster.
 _MOST_OPERANDS = 100
-_SHORTEST = 40
+_SHORTEST, _LONGEST = 40, 1600
 _EMPTY, _INPUTS, _OUTPUTS = (np.int32(tag) for tag in range(3))
 
 
@@ -41,7 +41,7 @@ def fuses(node: Node) -> bool:
 def pays(work: list[Node], outputs: list[Node]) -> bool:
     """Whether this run of arithmetic is better as one kernel."""
     operands = len(_slots(_inputs(work)) | _slots(outputs))
-    return len(work) >= max(_SHORTEST, 2 * operands) and operands <= _MOST_OPERANDS
+    return max(_SHORTEST, 2 * operands) <= len(work) <= _LONGEST and operands <= _MOST_OPERANDS
 
 
 def fused(

@@ -15,7 +15,7 @@ import os
 
 _LARGEST_UNROLLED = 400  # entries in one array
 # The most operations, with and without the saving of a final run. They bound the time to compile.
-_BUDGET = {True: int(os.environ.get("BUDGET", 4000)), False: 1500}
+_BUDGET = {True: int(os.environ.get("BUDGET", 2500)), False: 1500}
 
 
 class Program:

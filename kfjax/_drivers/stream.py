@@ -1,0 +1,114 @@
+"""Filtering an endless series a chunk at a time."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax._drivers.data import Data, read_data
+from kfjax._drivers.estimates import Estimates, collect
+from kfjax._drivers.problem import prepare
+from kfjax._drivers.run import fields
+from kfjax._drivers.sequential import Carry, advance, begin, choose
+from kfjax._drivers.track import Frame, Outcome, Tally, Track
+from kfjax._methods.method import Belief, Details, Method
+from kfjax._methods.parallel import Parallel
+from kfjax._model.model import Model
+from kfjax._model.places import placed
+from kfjax._model.tracks import Rows
+from kfjax._model.values import PerTrack
+
+
+def stream(
+    model: Model, chunks: Iterable[Any], *, method: Method | None = None, keep: Iterable[str] = ()
+) -> Iterator[Estimates]:
+    """Filter a series that is too long for memory, or that has no end, a chunk at a time.
+
+    Each chunk carries on from the last state of the one before, so the estimates are those of one
+    long run, and their log-likelihoods add up to its own. Other arguments are as for `filter`.
+
+    Args:
+        chunks: Each is what `filter` takes for `y`. Use `Tracks` to give times or inputs. For
+            several series, every chunk has the same tracks in the same order.
+
+    Yields:
+        The estimates for each chunk.
+    """
+    if isinstance(method, Parallel) or any(p.per_step for p, _ in placed((model, method))):
+        raise ValueError(
+            "stream takes no PerStep values, and no Parallel method. Put what varies in the "
+            "inputs of each chunk's Tracks, and name u in the model's functions."
+        )
+    last = carried = None
+    for chunk in chunks:
+        data = read_data(chunk, None, None)
+        joined = _after(last, data)
+        problem = prepare(model, joined, method, carried)
+        outcomes = problem.run(
+            _Resumed(fields(problem, keep), last is not None), batched=data.batched
+        )
+        ends = [outcome.fields.pop("end") for outcome in outcomes]
+        carried = jax.tree.map(lambda *parts, p=problem: p.by_track(list(parts)), *ends)
+        carried = jax.tree.map(PerTrack, carried) if data.batched else carried
+        last = _last_rows(joined)
+        yield collect(problem, data, outcomes)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Resumed:
+    """A filter that gives its last belief. If `resumes`, its first row is that of the last run."""
+
+    keep: tuple[str, ...]
+    resumes: bool
+
+    def __call__(self, track: Track) -> Outcome:
+        def forward(carry: tuple[Carry, Belief], frame: Frame, _: None) -> tuple[Any, Details]:
+            following, filtered, details = advance(carry[0], frame, self.keep)
+            details |= frame.method.describe(filtered, frame.step)
+            return (following, filtered), choose(details, self.keep)
+
+        start = begin(track)
+        if self.resumes:
+            belief, fault = track.frame(0).extra
+            start = belief, Tally.start(start[1].log_likelihood.dtype, fault)
+        ((_, tally), belief), rows = track.scan(forward, (start, start[0]))
+        tally = tally._replace(sound_steps=(tally.sound_steps - self.resumes).clip(0))
+        rows = {name: row[self.resumes :] for name, row in rows.items()}
+        end: Any = belief, tally.fault
+        return tally.outcome(rows | {"end": end})
+
+
+def _after(last: Rows | None, data: Data) -> Data:
+    """`data` with the last row of each track before it, whose measurement is marked missing."""
+    rows, tracks = data.end_to_end(), len(data.lengths)
+    starts = np.cumsum(data.lengths) - data.lengths
+    t, dt = rows.t, rows.dt
+    if last is not None and (len(last.y) != tracks or _columns(last) != _columns(rows)):
+        raise ValueError(
+            "Every chunk must have the same tracks, components and inputs as the first."
+        )
+    if t is None or dt is None:  # steps are counted on from the last chunk
+        first = np.zeros(tracks) if last is None else np.asarray(last.t) + 1
+        t, dt = (
+            np.arange(len(rows.y)) + np.repeat(first - starts, data.lengths),
+            np.ones(len(rows.y)),
+        )
+    if last is None:
+        return dataclasses.replace(data, rows=Rows(rows.y, t, dt, rows.u), ragged=True)
+    if (gap := t[starts] - last.t).min() < 0:
+        raise ValueError(
+            f"The times of track {gap.argmin()} go backwards from one chunk to the next."
+        )
+    pairs = (rows.y, np.nan), (t, last.t), (dt, gap), (rows.u, last.u)
+    joined = Rows(*(x if x is None else np.insert(np.asarray(x), starts, y, 0) for x, y in pairs))
+    return dataclasses.replace(data, rows=joined, lengths=data.lengths + 1, ragged=True)
+
+
+def _last_rows(data: Data) -> Rows:
+    return jax.tree.map(lambda x: np.asarray(x)[np.cumsum(data.lengths) - 1], data.rows)
+
+
+def _columns(rows: Rows) -> list[Any]:
+    return [None if x is None else x.shape[1:] for x in (rows.y, rows.u)]

@@ -1,0 +1,151 @@
+"""Many tracks at once give what each gives alone, whichever way they are run."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kfjax as kf
+from kfjax._drivers.groups import partition, rounded_up
+from tests.oracle import assert_close, assert_same_estimates, unit
+
+
+def swing(x, pull, dt):
+    return jnp.array([x[0] + dt * x[1], x[1] - dt * pull * jnp.sin(x[0])])
+
+
+def pendulum(pull=1.0, R=0.2):
+    return kf.Model(
+        kf.Dynamics(swing, [0.01, 0.1], params={"pull": pull}),
+        kf.Sensor(lambda x: jnp.sqrt(x[0] + 50), R),
+        kf.Gaussian([0.3, 0.0], 0.5),
+    )
+
+
+def readings(*shape):
+    rng = np.random.default_rng(0)
+    return np.where(rng.random(shape) < 0.2, np.nan, 7 + rng.normal(size=shape) / 3)
+
+
+def temporaries(function, *args):
+    return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
+
+
+def test_a_short_track_is_not_advanced_through_padding():
+    run = kf.filter(unit(), kf.Tracks([[2], [1, 2, 3]]))
+    assert_close((run[0].mean, run[0].cov), (np.array([[1]]), np.array([[[0.5]]])))
+    assert_same_estimates(run[1], kf.filter(unit(), [1, 2, 3]))
+    assert_close(run.mean[0], np.ones((3, 1)))
+
+
+def test_ragged_tracks_in_several_groups_equal_a_padded_batch():
+    rng = np.random.default_rng(1)
+    lengths = np.r_[rng.integers(1, 9, 200), 400, 370, 3]
+    assert len(partition(lengths)) > 1
+    y, u = rng.normal(size=(2, 203, 400, 1))
+    y[np.arange(400)[None] >= lengths[:, None]] = np.nan
+    times, Q, R = rng.random((203, 400)).cumsum(1), rng.random(203), 1 + rng.random((203, 400))
+
+    def cut(array):
+        return [rows[:n] for rows, n in zip(array, lengths, strict=True)]
+
+    def model(R):
+        dynamics = kf.ContinuousDynamics(0, kf.PerTrack(Q), B=1)
+        return kf.Model(dynamics, kf.LinearSensor(1, kf.PerTrack(kf.PerStep(R))), unit().prior)
+
+    ragged = kf.smooth(model(cut(R)), kf.Tracks(cut(y), times=cut(times), inputs=cut(u)))
+    with kf.tuning(unroll=False):
+        padded = kf.smooth(model(R), y, times=times, inputs=u)
+    assert_close(ragged.log_likelihood, padded.log_likelihood)
+    for name in ("mean", "cov"):
+        expected = cut(np.asarray(getattr(padded, name)))
+        assert_close([getattr(track, name) for track in ragged], expected)
+        assert_close(cut(np.asarray(getattr(ragged, name))), expected)
+        assert_close(ragged.rows(name), np.concatenate(expected))
+
+
+def test_padding_at_most_doubles_the_work_of_the_real_ships(data):
+    ids = np.loadtxt(data / "ships" / "solent_ais.csv", delimiter=",", skiprows=1, usecols=1)
+    lengths = np.unique(ids, return_counts=True)[1]
+    shapes = [rounded_up(np.array([len(g), lengths[g].max()])) for g in partition(lengths)]
+    assert np.prod(shapes, axis=1).sum() <= 2 * lengths.sum()
+
+
+def test_blocks_and_devices_equal_the_whole_batch_at_once():
+    y, times, pull = readings(101, 45, 1), np.arange(45) / 5, np.linspace(0.5, 2, 101)
+
+    def run():
+        def total(pull, R):
+            return kf.log_likelihood(pendulum(kf.PerTrack(pull), R), y, times=times).sum()
+
+        estimates = kf.smooth(pendulum(kf.PerTrack(pull)), y, times=times)
+        return estimates.mean, estimates.cov, jax.value_and_grad(total, (0, 1))(pull, 0.2)
+
+    tuned = run()
+    with kf.tuning(unroll=False, block=101):
+        assert_close(tuned, run())
+
+
+def test_shared_covariances_equal_separate_ones():
+    y = np.random.default_rng(0).normal(size=(130, 40, 1))
+    y[:, 5:9] = np.nan
+
+    def score(Q, y):
+        run = kf.smooth(unit(Q=Q), y)
+        return (run.mean**2).sum() + run.cov.sum() + run.log_likelihood.sum()
+
+    both = jax.value_and_grad(score)
+    assert_close(both(0.3, y), jax.jit(both)(0.3, y))  # under jit, the gaps cannot be compared
+
+
+@pytest.mark.parametrize("unroll", [False, True])
+@pytest.mark.parametrize("run", [kf.log_likelihood, lambda *a: kf.filter(*a).mean])
+def test_a_failed_track_changes_no_other(run, unroll):
+    def model(R, start):
+        return kf.Model(unit().dynamics, kf.Sensor(jnp.sqrt, R), kf.Gaussian(kf.PerTrack(start), 1))
+
+    first = jax.jit(jax.value_and_grad(lambda R, x: run(model(R, x), np.ones((2, 3, 1)))[0].sum()))
+    with kf.tuning(unroll=unroll):
+        assert_close(first(1.0, jnp.array([2.0, -2.0])), first(1.0, jnp.array([2.0, 2.0])), 1e-14)
+
+
+def test_a_failure_names_its_track():
+    model = kf.Model(unit(Q=0).dynamics, kf.Sensor(jnp.sqrt, 1e-6), kf.Gaussian(4, 1))
+    with pytest.warns(kf.NumericalWarning, match=r"track 1 \('b'\) failed at step 1"):
+        run = kf.filter(model, kf.Tracks([[2, 2], [-9, 2, 2]], ids=["a", "b"]))
+    assert (run.ok.tolist(), run.failed_step.tolist()) == ([True, False], [-1, 1])
+    assert np.isnan(run.log_likelihood).tolist() == [False, True]
+
+
+def test_compilations_are_few():
+    traces = []
+
+    def f(x):
+        traces.append(x)
+        return x
+
+    def run(Q, y):
+        kf.filter(kf.Model(kf.Dynamics(f, Q), unit().sensor, unit().prior), y)
+        return len(traces)
+
+    once = run(0, np.ones(5))
+    assert [run(Q, np.ones(5)) for Q in range(20)] == [once] * 20
+    counts = [run(1, kf.Tracks([np.ones(n), np.ones(n - 30), np.ones(9)])) for n in range(100, 120)]
+    assert len(set(counts)) <= 2
+
+
+def test_the_gradient_of_a_long_track_is_exact_and_small():
+    def gradient(y):
+        return jax.grad(lambda R: kf.log_likelihood(unit(R=R), y).sum())(1.3)
+
+    y = np.random.default_rng(0).normal(size=5003)
+    up, down = (kf.filter(unit(R=1.3 + h), y).log_likelihood for h in (1e-5, -1e-5))
+    assert gradient(y) == pytest.approx((up - down) / 2e-5, rel=1e-7)
+    many = jax.ShapeDtypeStruct((1024, 10_000, 1), float)
+    assert temporaries(gradient, many) < 8 * 1024 * 10_000 / 10
+
+
+def test_runs_work_inside_vmap():
+    Qs, y = jnp.array([0.5, 2.0]), np.array([1.0, np.nan, 3])
+    together = jax.vmap(lambda Q: kf.smooth(unit(Q=Q), y))(Qs)
+    assert_same_estimates(together[1], kf.smooth(unit(Q=2.0), y))
