@@ -23,3 +23,12 @@ def data():
 def float32():
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def quick_compilation():
+    """Spares XLA's optimisation, which is most of the cost of a test on a few numbers."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)

@@ -25,23 +25,21 @@ class FixedLag(Smoother):
 
     lag: int
 
-    def sweep(
-        self, track: Track, backward: Callable[..., Any], start: Any, filtered: Belief
-    ) -> Any:
+    def sweep(self, track: Track, backward: Callable[..., Any], start: Any, rows: Any) -> Any:
         if self.lag >= track.steps - 1:
-            return super().sweep(track, backward, start, filtered)
+            return super().sweep(track, backward, start, rows)
 
-        def body(carry: Any, frame: Frame, row: tuple[Belief, Belief]) -> Any:
+        def body(carry: Any, frame: Frame, row: tuple[Any, Belief]) -> Any:
             # At a lag of zero, every step is as the last: it keeps its filtered belief.
             frame = frame._replace(moves=frame.moves & (self.lag > 0))
             (smoothed, broken_at), details = backward(carry, frame, row[0])
             return (row[1], broken_at), (smoothed, details)
 
         def deepen(beliefs: Belief, _: None) -> tuple[Belief, None]:
-            return track.scan(body, start, (filtered, beliefs), reverse=True)[1][0], None
+            return track.scan(body, start, (rows, beliefs), reverse=True)[1][0], None
 
-        beliefs = lax.scan(deepen, filtered, length=self.lag - 1)[0] if self.lag > 1 else filtered
-        carry, (_, details) = track.scan(body, start, (filtered, beliefs), reverse=True)
+        beliefs = lax.scan(deepen, rows[0], length=self.lag - 1)[0] if self.lag > 1 else rows[0]
+        carry, (_, details) = track.scan(body, start, (rows, beliefs), reverse=True)
         return carry, details
 
 

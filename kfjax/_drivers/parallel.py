@@ -19,7 +19,7 @@ from kfjax._drivers import associative
 from kfjax._drivers.associative import Move, Span
 from kfjax._drivers.sequential import Filter, Smoother, advance, begin, choose, likelihood
 from kfjax._drivers.track import Frame, Outcome, Tally, Track
-from kfjax._methods.gaussian import GaussianFilter, Normal, is_broken, observed
+from kfjax._methods.gaussian import GaussianFilter, Normal, is_broken, observed, total_variance
 from kfjax._methods.method import Details
 from kfjax._methods.parallel import Parallel
 from kfjax._model.angles import wrap
@@ -145,16 +145,16 @@ def _smoothed(
         last = Move(jnp.zeros_like(move.A), jnp.zeros_like(move.b), belief.spread)
         return select(frame.moves, move, last)
 
-    def smooth(frame: Frame, row: tuple[Normal, Normal]) -> tuple[Normal, Details, Array]:
-        method, step = frame.method, frame.step
-        smoothed, details = method.smooth(*row, step)
-        at_end = row[0], jax.tree.map(jnp.zeros_like, details)
+    def smooth(frame: Frame, row: tuple[Normal, Normal, Array]) -> tuple[Normal, Details, Array]:
+        (belief, later, before), method, step = row, frame.method, frame.step
+        smoothed, details = method.smooth(belief, later, step)
+        at_end = belief, jax.tree.map(jnp.zeros_like, details)
         smoothed, details = select(frame.moves, (smoothed, details), at_end)
-        return smoothed, details, is_broken(method.moments(smoothed, step))
+        return smoothed, details, is_broken(method.moments(smoothed, step), total_variance(before))
 
     _, departures, covs = associative.backward(_each(track, link, (filtered, _next(filtered))))
     scanned = Normal(wrap(filtered.mean + departures, angles), covs)
-    smoothed, details, broken = _each(track, smooth, (filtered, _next(scanned)))
+    smoothed, details, broken = _each(track, smooth, (filtered, _next(scanned), predicted_cov))
     astray = _apart(scanned, smoothed, predicted_cov, angles, _AGREES)
     faults = first_of(fault_if(broken, Fault.SMOOTHER), fault_if(astray, Fault.PARALLEL))
     return smoothed, details, faults

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from kfjax._backend.loops import select
 from kfjax._drivers.track import Frame, Outcome, Tally, Track
-from kfjax._methods.gaussian import GaussianFilter, is_broken
+from kfjax._methods.gaussian import GaussianFilter, is_broken, total_variance
 from kfjax._methods.method import Belief, Details, Method
 from kfjax._model.faults import Fault, fault_if, first_of
 from kfjax._model.model import Step
@@ -32,7 +32,7 @@ def advance(
 ) -> tuple[Carry, Belief, Details]:
     """Update, then predict. Gives the next carry, the filtered belief and the update's details."""
     (predicted, tally), method, step = carry, frame.method, frame.step
-    filtered, log_likelihood, fault, details = method.update(predicted, step)
+    filtered, log_likelihood, fault, found = method.update(predicted, step)
     following, later_fault = method.predict(filtered, step)
     later_fault = first_of(fault_if(~(step.now.dt >= 0), Fault.TIME), later_fault)
     fault = first_of(select(frame.real, fault, 0), select(frame.moves, later_fault, 0))
@@ -40,11 +40,12 @@ def advance(
         filtered = select(frame.real, filtered, predicted)
         following = select(frame.moves, following, filtered)
     mean, cov = method.moments(predicted, step)
-    details = {"predicted_mean": mean, "predicted_cov": cov, **details}
+    details: dict[str, Any] = {"predicted_mean": mean, "predicted_cov": cov, **found}
     if "gain" in details:  # tracing the dynamics again is slow, so it waits until it is asked for
         F = _transition_matrix(method, filtered, step) if "predictor_gain" in keep else None
         details["predictor_gain"] = None if F is None else F @ details["gain"]
-    return (following, tally.add(select(frame.real, log_likelihood, 0), fault)), filtered, details
+    log_likelihood = select(frame.real, log_likelihood, jnp.zeros_like(log_likelihood))
+    return (following, tally.add(log_likelihood, fault)), filtered, details
 
 
 def _transition_matrix(method: Method, belief: Belief, step: Step) -> Float[Array, "n n"]:
@@ -88,31 +89,34 @@ class Smoother:
             mean, cov = frame.method.moments(filtered, frame.step)
             details |= {"filtered_mean": mean, "filtered_cov": cov}
             offered.update(dict.fromkeys(details))
-            return carry, (filtered, {k: v for k, v in details.items() if k in self.keep})
+            row = filtered, total_variance(details["predicted_cov"])
+            return carry, (row, {k: v for k, v in details.items() if k in self.keep})
 
-        def backward(carry: Any, frame: Frame, filtered: Belief) -> tuple[Any, Details]:
-            (later, broken_at), method, step = carry, frame.method, frame.step
+        def backward(carry: Any, frame: Frame, row: tuple[Belief, Array]) -> tuple[Any, Details]:
+            (later, broken_at), (filtered, before) = carry, row
+            method, step = frame.method, frame.step
             smoothed, details = method.smooth(filtered, later, step)
             smoothed = select(frame.moves, smoothed, filtered)
             details = select(frame.moves, details, jax.tree.map(jnp.zeros_like, details))
-            broken = is_broken(method.moments(smoothed, step)) & (broken_at < 0)
+            broken = is_broken(method.moments(smoothed, step), before) & (broken_at < 0)
             details = choose(offered | details | method.describe(smoothed, step), self.keep)
             return (smoothed, jnp.where(broken, frame.index, broken_at)), details
 
         first = begin(track)
-        (_, tally), (filtered, early) = track.scan(forward, first)
+        (_, tally), (rows, early) = track.scan(forward, first)
         # The last step takes its filtered belief, so any belief will do to start from.
-        (_, broken_at), late = self.sweep(track, backward, (first[0], jnp.int32(-1)), filtered)
+        (_, broken_at), late = self.sweep(track, backward, (first[0], jnp.int32(-1)), rows)
         smoother_failed = (tally.fault == 0) & (broken_at >= 0)
         failure = tally._replace(fault=jnp.int32(Fault.SMOOTHER), sound_steps=broken_at)
         fields = early | {name: value for name, value in late.items() if value is not None}
         return select(smoother_failed, failure, tally).outcome(fields)
 
-    def sweep(
-        self, track: Track, backward: Callable[..., Any], start: Any, filtered: Belief
-    ) -> Any:
-        """Take the `backward` step from the end of the track to its start."""
-        return track.scan(backward, start, filtered, reverse=True)
+    def sweep(self, track: Track, backward: Callable[..., Any], start: Any, rows: Any) -> Any:
+        """Take the `backward` step from the end of the track to its start.
+
+        Each of the `rows` is a tuple that starts with the filtered belief.
+        """
+        return track.scan(backward, start, rows, reverse=True)
 
 
 def choose(details: dict[str, Any], keep: tuple[str, ...]) -> dict[str, Any]:

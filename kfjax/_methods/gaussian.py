@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import diagonal, identity, rounding
+from kfjax._forms.directions import covariance_of
 from kfjax._forms.form import Form
 from kfjax._forms.named import form_for
 from kfjax._linearisers.diffuse import TangentWhileDiffuse
@@ -122,7 +123,7 @@ class GaussianFilter(Method):
         return smoothed, {
             "lag_cov": self.form.cross_covariance(later.spread, given.A),
             "smoother_gain": given.A,
-            "backward_cov": given.noise.cov,
+            "backward_cov": covariance_of(given.noise),
         }
 
 
@@ -143,11 +144,20 @@ def observed(
     return v, jnp.where(seen[:, None], given.A, 0), R
 
 
-def is_broken(moments: Moments) -> Array:
-    """Whether the mean is not finite, or a variance is NaN or negative beyond rounding."""
-    variances = diagonal(moments.cov)
-    floor = -(rounding(variances) ** 0.5) * jnp.where(variances < jnp.inf, abs(variances), 0).sum()
+def is_broken(moments: Moments, before: Float[Array, ""] | float = 0.0) -> Array:
+    """Whether the mean is not finite, or a variance is NaN or negative beyond rounding.
+
+    An exact measurement may leave nothing but the rounding of the total variance `before` it.
+    """
+    variances, small = diagonal(moments.cov), rounding(moments.cov)
+    floor = -(small**0.5) * total_variance(moments.cov) - small**0.75 * before
     return ~(jnp.isfinite(moments.mean.sum()) & (variances >= floor).all())
+
+
+def total_variance(cov: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The sum of the sizes of the finite variances."""
+    variances = diagonal(cov)
+    return jnp.where(variances < jnp.inf, abs(variances), 0).sum()
 
 
 def check_width(y: Float[Array, " m"], expected: Float[Array, " m"]) -> None:

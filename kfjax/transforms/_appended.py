@@ -65,8 +65,8 @@ def padded(array: Array, rows: int) -> Array:
     return jnp.concatenate([array, jnp.zeros((rows - len(array), *array.shape[1:]), array.dtype)])
 
 
-def labels(dynamics: AbstractDynamics, size: int, name: str) -> tuple[Any, Any]:
-    """The angles and the names of the longer state."""
+def lengthened(dynamics: AbstractDynamics, size: int, name: str) -> dict[str, Any]:
+    """The fields of a wrapper around `dynamics` whose state is longer by `size`."""
     angles = tuple(i - size if i < 0 else i for i in dynamics.angles)
     names = dynamics.names and (*dynamics.names, *(f"{name}_{i}" for i in range(size)))
-    return angles, names
+    return {"base": dynamics, "angles": angles, "names": names}

@@ -21,7 +21,7 @@ from kfjax._model.priors import AbstractPrior, Gaussian
 from kfjax._model.shapes import as_matrix
 from kfjax.design._matrices import rate, state_count, transition
 from kfjax.design._stationary import Stationary, stationary
-from kfjax.transforms._appended import AppendedMap, AppendedPrior, labels, padded
+from kfjax.transforms._appended import AppendedMap, AppendedPrior, lengthened, padded
 from kfjax.transforms._markers import argument, named, pinned
 from kfjax.transforms._wrappers import NewStateDynamics, WrappedSensor, angles_of, innermost
 
@@ -46,8 +46,8 @@ def coloured_measurement_noise(
     shaping, prior, size = _shaping_filter(model, shaping, prior, name)
     H = None if H is None else argument(H, f"{name}.H", model)
     return Model(
-        ShapedDynamics(model.dynamics, *labels(model.dynamics, size, name), shaping, size),
-        ShapedSensor(model.sensor, angles_of(model.sensor), H, size, True),
+        ShapedDynamics(**lengthened(model.dynamics, size, name), shaping=shaping, size=size),
+        ShapedSensor(model.sensor, angles_of(model.sensor), size, True, H),
         prior,
     )
 
@@ -75,8 +75,8 @@ def coloured_process_noise(
                 "filter must be ContinuousDynamics too, and it comes before any other transform."
             )
     return Model(
-        kind(model.dynamics, *labels(model.dynamics, size, name), shaping, size, G),
-        ShapedSensor(model.sensor, angles_of(model.sensor), None, size, False),
+        kind(**lengthened(model.dynamics, size, name), shaping=shaping, size=size, G=G),
+        ShapedSensor(model.sensor, angles_of(model.sensor), size, False, None),
         prior,
     )
 
@@ -153,9 +153,9 @@ class ContinuouslyDriven(DrivenByShaped):
 class ShapedSensor(WrappedSensor):
     """y = h(x) + H c + v, or without H c if the sensor does not see c."""
 
-    H: Any = holds("selector")
     size: int = eqx.field(static=True)
     sees: bool = eqx.field(static=True)
+    H: Any = holds("selector")
 
     def observation(self, now: Instant, like: Vector) -> Map:
         def rest(given: Conditional, c: Vector) -> Conditional:

@@ -27,7 +27,7 @@ from kfjax._model.sensors import AbstractSensor, NoisySensor
 from kfjax._model.shapes import as_matrix
 from kfjax._model.values import resolve
 from kfjax.design._matrices import first, observation
-from kfjax.transforms._appended import AppendedMap, AppendedPrior, labels, padded
+from kfjax.transforms._appended import AppendedMap, AppendedPrior, lengthened, padded
 from kfjax.transforms._markers import a_step_ahead, argument, pinned
 from kfjax.transforms._wrappers import NewStateDynamics, WrappedSensor, angles_of, innermost
 
@@ -73,7 +73,7 @@ def _correlated(model: Model, C: Any, *, ahead: bool) -> Model:
     m = shape[-1] if len(shape := np.shape(first(C))) > 1 else 1
     sensor = a_step_ahead(model.sensor, "previous_step_correlation") if ahead else model.sensor
     dynamics = CorrelatedDynamics(
-        model.dynamics, *labels(model.dynamics, m, "noise"), sensor, C, m, ahead
+        **lengthened(model.dynamics, m, "noise"), sensor=sensor, m=m, ahead=ahead, C=C
     )
     _check_jointly(*first((model.dynamics, sensor, C)), m)
     return Model(
@@ -87,9 +87,9 @@ class CorrelatedDynamics(NewStateDynamics):
     """x' = f(x) + G (M e + rest), where e is that of this step or, if `ahead`, of the next."""
 
     sensor: AbstractSensor  # for its R
-    C: Any = holds("matrix")
     m: int = eqx.field(static=True)
     ahead: bool = eqx.field(static=True)
+    C: Any = holds("matrix")
 
     def transition(self, now: Instant, like: Vector) -> Map:
         def rest(given: Conditional, e: Vector) -> Conditional:

@@ -28,8 +28,8 @@ def inflate(model: Model, *, Q: Any = None, R: Any = None) -> Model:
     if _is_correlated(sensor):
         raise ValueError("Inflate the noise before making it correlated, and scale C to suit.")
     if Q is not None:
-        factor = _factor(Q, "inflation.Q", model)
-        dynamics = InflatedDynamics(dynamics, dynamics.angles, dynamics.names, factor)
+        factor, angles, names = _factor(Q, "inflation.Q", model), dynamics.angles, dynamics.names
+        dynamics = InflatedDynamics(base=dynamics, angles=angles, names=names, inflation=factor)
     if R is not None:
         sensor = InflatedSensor(sensor, angles_of(sensor), _factor(R, "inflation.R", model))
     return Model(dynamics, sensor, model.prior)

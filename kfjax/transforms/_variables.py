@@ -49,7 +49,7 @@ def change_state(model: Model, A: Any, *, names: Iterable[str] | None = None) ->
     varies = any(place.per_step for place, _ in placed(A))
     following = a_step_ahead(A, "change_state") if varies else None
     return Model(
-        ChangedDynamics(dynamics, angles, names, A, following),
+        ChangedDynamics(base=dynamics, angles=angles, names=names, change=A, following=following),
         ChangedSensor(model.sensor, angles_of(model.sensor), A, None),
         ChangedPrior(model.prior, A),
     )

@@ -5,6 +5,8 @@ import kfjax as kf
 from tests import oracle
 from tests.oracle import as_model, assert_close, assert_same_estimates, random_system, unit
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 @pytest.mark.parametrize("lag", [0, 1, 3, 99])
 def test_each_state_is_given_the_measurements_up_to_its_lag(lag):

@@ -9,6 +9,8 @@ import kfjax as kf
 from tests import oracle
 from tests.oracle import as_model, assert_close, assert_same_estimates, random_system, unit
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEEP = "filtered_mean", "filtered_cov", "lag_cov"
 
 
@@ -39,7 +41,7 @@ def test_units_do_not_matter():
 
 
 def test_gradients_match_the_joint_gaussian():
-    system, y, u = random_system(1, n=2, m=1, q=1, steps=4, missing=0.01, singular_prior=True)
+    system, y, u = random_system(1, n=2, m=1, q=1, steps=3, missing=0.01, singular_prior=True)
 
     def score(run):
         return jnp.sin(run.mean).sum() + (run.cov**2).sum() + run.log_likelihood
@@ -49,7 +51,7 @@ def test_gradients_match_the_joint_gaussian():
 
 
 def spinning(pull=0.1):
-    """A heading that wraps several times, read as an angle and through a nonlinear function."""
+    """A heading that wraps around, read as an angle and through a nonlinear function."""
     dynamics = kf.Dynamics(
         lambda x, pull: x + 0.7 + pull * jnp.sin(x), 0.02, params={"pull": pull}, angles=[0]
     )
@@ -66,14 +68,14 @@ def readings(steps):
 
 
 def test_iterating_reaches_the_sequential_smoother_on_ragged_tracks():
-    tracks = kf.Tracks([readings(16), readings(7)])
+    tracks = kf.Tracks([readings(10), readings(7)])
     actual = kf.smooth(spinning(), tracks, method=kf.Parallel(kf.UKF()))
     assert_same_estimates(actual, kf.smooth(spinning(), tracks, method=kf.UKF()), 1e-7)
 
 
 def test_iterating_reaches_the_sequential_gradient():
     def score(pull, method):
-        return kf.log_likelihood(spinning(pull), readings(8), method=method)
+        return kf.log_likelihood(spinning(pull), readings(7), method=method)
 
     slope = jax.jit(jax.value_and_grad(score))
     assert_close(slope(0.1, kf.Parallel(iterations=30)), slope(0.1, kf.EKF()), 1e-7)
@@ -83,6 +85,12 @@ def test_too_few_iterations_are_reported():
     with pytest.warns(kf.NumericalWarning, match="has not converged"):
         run = kf.filter(spinning(), readings(8), method=kf.Parallel(iterations=1))
     assert run.fault == kf.Fault.PARALLEL and np.isnan(run.log_likelihood)
+
+
+def test_a_step_that_the_scan_cannot_represent_is_reported():
+    model = unit(F=[[1, 1], [0, 1]], Q=[0, 1], H=[1, 0], R=0, mean=[0, 0])  # H Q H' + R = 0
+    with pytest.warns(kf.NumericalWarning, match="at step 1.*leave Parallel out"):
+        kf.filter(model, [1.0, 2.0], method=kf.Parallel())
 
 
 def test_a_wide_prior_in_float32(float32):

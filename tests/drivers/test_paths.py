@@ -7,6 +7,8 @@ import kfjax as kf
 from tests import oracle
 from tests.oracle import as_model, assert_close, random_system, unit
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 COUNT = 20_000
 
 
@@ -76,6 +78,12 @@ def test_a_diffuse_track_is_drawn_only_if_it_is_determined():
         paths = kf.sample_paths(model, np.array([[np.nan, 2], [np.nan] * 2])[..., None], 0, COUNT)
     assert_drawn_from(paths[0], 2, np.array([[2, 1], [1, 1]]))
     assert np.isnan(paths[1]).all()
+
+
+def test_a_gate_keeps_an_outlier_out_of_the_paths():
+    paths = kf.sample_paths(unit(), [1.0, 50.0, 1.0], 0, COUNT, method=kf.Gated())
+    cov = np.array([[3, 2, 1], [2, 6, 3], [1, 3, 5]]) / 7
+    assert_drawn_from(paths, np.array([4, 5, 6]) / 7, cov)
 
 
 def test_what_cannot_be_drawn_is_refused():

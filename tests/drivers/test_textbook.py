@@ -8,6 +8,8 @@ from scipy.stats import chi2
 import kfjax as kf
 from tests.oracle import as_model, assert_close, random_system, unit
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 @pytest.mark.parametrize("form", ["standard", "joseph"])
 def test_the_worked_scalar_filter(form):

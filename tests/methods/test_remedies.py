@@ -7,6 +7,8 @@ from kfjax._forms.named import FORMS
 from tests import oracle
 from tests.oracle import as_model, assert_close, assert_same_estimates, random_system, unit
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 SIZES = {"n": 2, "m": 1, "q": 1}
 
 

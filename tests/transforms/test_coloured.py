@@ -8,6 +8,8 @@ from kfjax.transforms import coloured_measurement_noise, coloured_process_noise,
 from tests.oracle import as_model, assert_close, assert_same_estimates, random_system, unit
 from tests.transforms import dense
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 A, E = np.array([[0.7, 0.2], [-0.3, 0.5]]), np.array([[1.0, 0.3], [0.3, 0.6]])
 
 

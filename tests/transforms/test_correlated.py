@@ -9,6 +9,8 @@ from kfjax.transforms import inflate, previous_step_correlation, same_step_corre
 from tests.oracle import as_model, assert_close, assert_same_estimates, random_system, unit
 from tests.transforms import dense
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KINDS = [same_step_correlation, previous_step_correlation]
 
 

@@ -10,6 +10,8 @@ from kfjax.transforms import change_measurement, change_state, inflate
 from tests import oracle
 from tests.oracle import as_model, assert_close, assert_same_estimates, random_system, unit
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def changed(estimates, A, loss=0.0):
     mean, cov = np.asarray(estimates.mean), np.asarray(estimates.cov)
