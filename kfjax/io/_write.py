@@ -2,15 +2,12 @@
 
 import gzip
 import os
-import secrets
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import polars as pl
 
+from kfjax._files import replacing
 from kfjax.io._errors import TableError
 
 _ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".pq")
@@ -39,23 +36,6 @@ def check_table_target(path: Path, source: Path | None) -> None:
     check_target(path, source)
     if not path.name.lower().endswith(_ENDINGS):
         raise TableError(f"{path} must end in one of {', '.join(_ENDINGS)}, to give its format.")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete."""
-    path = path.resolve()
-    draft = path.with_name(f".kfjax-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            if path.exists():
-                shutil.copymode(path, draft)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def write_table(frame: pl.DataFrame, path: Path, spelled: list[pl.Series]) -> None:

@@ -1,0 +1,1 @@
+"""Models in files: readable, versioned, and free of code."""
