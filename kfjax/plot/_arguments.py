@@ -1,0 +1,91 @@
+"""Picking states, tracks and times out of what a plot is given."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from kfjax._drivers.estimates import Estimates
+from kfjax._model.arrays import as_times, in_seconds
+from kfjax._model.tracks import Tracks
+from kfjax.diagnostics._innovations import as_rows, require
+from kfjax.plot._style import plain
+
+States: TypeAlias = int | str | Sequence[int | str]
+
+
+def state_indices(states: States | None, names: Sequence[str] | None, n: int) -> list[int]:
+    """The indices of states given by index or name. None means all."""
+    if states is None:
+        return list(range(n))
+    result = []
+    for state in [states] if isinstance(states, int | np.integer | str) else states:
+        if isinstance(state, str) and names and state in names:
+            result.append(names.index(state))
+        elif isinstance(state, int | np.integer) and -n <= state < n:
+            result.append(int(state) % n)
+        else:
+            named = f", or one of {', '.join(names)}" if names else ""
+            raise ValueError(f"There is no state {state!r}. Give an index below {n}{named}.")
+    if not result:
+        raise ValueError("states is empty; give at least one.")
+    return result
+
+
+def state_label(index: int, names: Sequence[str] | None) -> str:
+    return plain(names[index]) if names else f"state {index}"
+
+
+def by_state(
+    values: Any, states: States | None, estimates: Estimates, n: int, name: str
+) -> np.ndarray | None:
+    """Rows with a column for each state, from columns that give `states`, or else the first."""
+    if values is None:
+        return None
+    rows = as_rows(values, estimates, name)
+    m = rows.shape[1]
+    where = list(range(min(m, n))) if states is None else state_indices(states, estimates.names, n)
+    if len(where) != m:
+        raise ValueError(f"{name} has {m} column(s), which cannot stand for {len(where)} state(s).")
+    result = np.full((len(rows), n), np.nan)
+    result[:, where] = rows
+    return result
+
+
+def track_index(estimates: Estimates, track: Any) -> int:
+    """The number of a track that is given by number or, failing that, by id."""
+    count = estimates.lengths.size
+    if track is None and count > 1:
+        raise ValueError(f"These estimates are of {count} tracks. Choose one with track=.")
+    if track is None or (isinstance(track, int | np.integer) and -count <= track < count):
+        return int(track or 0) % count
+    if track in (estimates.ids or ()):
+        return (estimates.ids or ()).index(track)
+    raise ValueError(f"There is no track {track!r}. Give an id, or a number below {count}.")
+
+
+class Series(NamedTuple):
+    """One track: its estimates, its rows among those of all the tracks, and its horizontal axis."""
+
+    estimates: Estimates
+    rows: slice
+    times: np.ndarray
+    label: str
+
+
+def series(estimates: Estimates, track: Any, times: Any, y: Any = None) -> Series:
+    require(estimates)
+    i, lengths = track_index(estimates, track), estimates.lengths.reshape(-1)
+    steps, start = lengths[i], lengths[:i].sum()
+    one, rows = estimates[i] if estimates.fault.ndim else estimates, slice(start, start + steps)
+    tracks = y if times is None else times
+    if isinstance(tracks, Tracks):
+        times = None if tracks.rows.t is None else tracks.rows.t[rows]
+    if times is None:
+        return Series(one, rows, np.arange(steps), "step")
+    if len(times) == len(lengths) and np.ndim(next(iter(times))):
+        times = times[i]
+    times = np.asarray(as_times(times))
+    if times.shape != (steps,):
+        raise ValueError(f"times has shape {times.shape}; expected ({steps},), one for each step.")
+    return Series(one, rows, in_seconds(times) if times.dtype.kind == "m" else times, "time")
