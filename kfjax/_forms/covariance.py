@@ -14,6 +14,7 @@ from kfjax._backend.linalg import (
     safe_divide,
     symmetric,
 )
+from kfjax._backend.loops import when
 from kfjax._forms.form import Conditioned, Form, ScalarUpdate, by_scalars, lost, one_by_one
 from kfjax._model.maps import Noise
 
@@ -80,7 +81,23 @@ class CovarianceForm(Form[Cov]):
 
 
 class Standard(CovarianceForm):
-    """P+ = P - K H P. The cheapest, but it can lose a small variance under a large one."""
+    """P+ = P - K H P.
+
+    That loses a small variance under a large one, so an update that cancels half the digits of a
+    variance is done again in Joseph's form.
+    """
+
+    def condition(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
+        given = super().condition(spread, A, noise)
+        cancelled = diagonal(given.spread) < rounding(spread) ** 0.5 * diagonal(spread)
+        again = Joseph(self.sequential).condition
+        return when(cancelled.any(), lambda _: again(spread, A, noise), given)
+
+    def revert(
+        self, spread: Cov, A: Float[Array, "m n"], noise: Noise
+    ) -> tuple[Float[Array, "n m"], Noise]:
+        # The next state says nearly all about this one, so here cancellation is the rule.
+        return Joseph().revert(spread, A, noise)
 
     def posterior(self, P: Cov, K: Array, H: Array, HP: Array, R: Array) -> Cov:
         return symmetric(P - K @ HP)

@@ -4,6 +4,7 @@ Whether a direction has been observed is a question of rank. So that the answer 
 units, each entry is judged against the terms that it was summed from, and against nothing else.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from kfjax._backend.linalg import identity
 from kfjax._backend.loops import when
 from kfjax._forms.form import Conditioned, Scalars, ScalarUpdate, flush, in_turn
+from kfjax._model.maps import Noise
 
 Directions = Float[Array, "n d"]
 
@@ -26,6 +28,7 @@ def product(A: Array, B: Array) -> Array:
     return flush(A @ B, abs(A) @ abs(B), _allowance(B))
 
 
+@jax.jit
 def with_infinities(finite: Float[Array, "m n"], left: Directions, right: Directions) -> Array:
     """The limit of finite + kappa left right'. A NaN stays one, so that a failure shows."""
     growth = lax.stop_gradient(product(left, right.T))
@@ -33,6 +36,12 @@ def with_infinities(finite: Float[Array, "m n"], left: Directions, right: Direct
     return jnp.where((growth != 0) & (finite == finite), infinite, finite)
 
 
+def covariance_of(noise: Noise) -> Float[Array, "m m"]:
+    B = noise.directions
+    return noise.cov if B is None else with_infinities(noise.cov, B, B)
+
+
+@jax.jit
 def observe(B: Directions, scalars: Scalars) -> Conditioned:
     """Condition B B' on these scalars, whose noise is negligible beside it.
 
@@ -51,19 +60,18 @@ def merge(B: Directions) -> Float[Array, "n n"]:
     return lax.scan(peel, lax.stop_gradient(B), identity(len(B), B))[1].T
 
 
-def free_states(
-    B: Directions, weights: Float[Array, " n"]
-) -> tuple[Bool[Array, " n"], Float[Array, "n n"]]:
+@jax.jit
+def free_states(B: Directions) -> tuple[Bool[Array, " n"], Float[Array, "n n"]]:
     """One state for each direction, and the V with V B = 0 that expresses the others given those.
 
-    It prefers the states that the directions move most, by these weights on their squares.
+    It prefers the states that the directions move most, which keeps the entries of V small.
     """
     eye = identity(len(B), B)
 
     def fix(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
         B, free, V = carry
-        score = jnp.where((B != 0).any(1), (B * B).sum(1) * abs(weights), -1)
-        chosen = _first((score == score.max()) & (score >= 0))
+        score = abs(B).sum(1)
+        chosen = _first((score == score.max()) & (score > 0))
         h = chosen.astype(B.dtype)
         B, gain, _variance = _remove(B, h)
         return (B, free | chosen, V - jnp.outer(gain, h @ V)), None
@@ -79,6 +87,7 @@ def _first(flags: Bool[Array, " n"]) -> Bool[Array, " n"]:
     return flags & ~(np.tri(len(flags), k=-1, dtype=bool) & flags[None, :]).any(1)
 
 
+@jax.jit
 def _remove(B: Directions, h: Float[Array, " n"]) -> ScalarUpdate:
     """Reflect the columns until h sees one alone, and drop that one, so the rank falls exactly."""
     u = product(h, B)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -28,6 +29,7 @@ class Columns(NamedTuple):
         return Columns(jnp.hstack([self.C, other.C]), jnp.hstack([self.w, other.w]))
 
 
+@jax.jit
 def gram_schmidt(columns: Columns, floors: Float[Array, " m"]) -> tuple[Columns, Columns]:
     """Modified weighted Gram-Schmidt, on as many of the first rows as there are `floors`.
 
@@ -54,6 +56,7 @@ def unit_lower(columns: Columns) -> Columns:
     return gram_schmidt(columns, jnp.zeros(len(columns.C), columns.C.dtype))[0]
 
 
+@jax.jit
 def bierman(factors: Columns, f: Float[Array, " n"], r: Scalar) -> ScalarUpdate:
     """Observe h x + N(0, r), where f = h U. The new U is as upper triangular as the old."""
     U, d = factors

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -21,6 +22,7 @@ class Informed(NamedTuple):
     Y: Float[Array, "n n"]
     exists: Bool[Array, ""]
     unobserved: Directions | None = None  # the null space of Y, where Y may have one
+    free: Bool[Array, " n"] | None = None  # the states without which Y has an inverse
 
 
 class Information(Form[Informed]):
@@ -84,7 +86,7 @@ class Information(Form[Informed]):
 class SingularInformation(Information):
     """The information form under a diffuse prior, where Y starts at zero and may stay singular.
 
-    Y has an inverse once some states are held fixed, one for each unobserved direction.
+    Y has an inverse once one free state for each unobserved direction is held fixed.
     """
 
     @property
@@ -92,28 +94,29 @@ class SingularInformation(Information):
         return DiffuseForm(Joseph(self.sequential))
 
     def to_dual(self, spread: Informed) -> Unbounded:
-        Y, exists, B = spread
-        assert B is not None
-        free = free_states(B, diagonal(Y))[0] & exists
+        Y, exists, B, free = spread
+        assert B is not None and free is not None
+        free = free & exists
         return Unbounded(_without(free, _covariance(_without(free, Y, 1), exists), 0), B)
 
     def from_dual(self, spread: Unbounded) -> Informed:
         """Y = V' (V P V')^-1 V, where V x is all that has a finite variance."""
         P, B = spread
-        free, V = free_states(B, 1 / diagonal(P))
+        free, V = free_states(B)
         inner, singular = _information(_without(free, symmetric(V @ P @ V.T), 1))
-        return Informed(jnp.where(singular, P, symmetric(V.T @ inner @ V)), ~singular, B)
+        return Informed(jnp.where(singular, P, symmetric(V.T @ inner @ V)), ~singular, B, free)
 
     def solve(self, Y: Array, dual: Unbounded, B: Array) -> tuple[Informed, Array, Bool[Array, ""]]:
-        free, V = free_states(dual.directions, diagonal(Y))
+        free, V = free_states(dual.directions)
         P, singular = _inverse(_without(free, Y, 1))
         X = _without(free, P, 0) @ B
         # The pseudo-inverse's solution is the one with no part in the null space.
         N = identity(len(V), V) - V
         X = X - N @ solve_psd(N.T @ N, N.T @ X)
-        return Informed(Y, jnp.array(True), dual.directions), X, singular
+        return Informed(Y, jnp.array(True), dual.directions, free), X, singular
 
 
+@jax.jit
 def _inverse(M: Cov) -> tuple[Cov, Bool[Array, ""]]:
     """The inverse, and whether M is so nearly singular that it has hardly any right digits."""
     W, d = decorrelate(M)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax._forms.form import Form
-from kfjax._forms.named import form_named
+from kfjax._forms.named import Sequential, form_named
 from kfjax._linearisers.sigma_points import SigmaPoints
 from kfjax._linearisers.taylor import FirstOrder, SecondOrder
 from kfjax._methods.gaussian import GaussianFilter, Normal
@@ -28,9 +28,10 @@ class KF(GaussianFilter):
     Args:
         form: How the covariance is held: "standard", "joseph", "sqrt", "ud" or "information".
         sequential: Whether to take a measurement one scalar at a time. By default the form decides.
+            With "sqrt", "carlson" or "potter" also names the scalar update.
     """
 
-    def __init__(self, form: str | Form = "joseph", *, sequential: bool | None = None) -> None:
+    def __init__(self, form: str | Form = "joseph", *, sequential: Sequential = None) -> None:
         self.lineariser = FirstOrder()
         self.form = form_named(form, sequential)
 
@@ -62,7 +63,7 @@ class EKF(GaussianFilter):
         *,
         iterations: int = 1,
         order: int = 1,
-        sequential: bool | None = None,
+        sequential: Sequential = None,
     ) -> None:
         if order not in (1, 2):
             raise ValueError(f"order must be 1 or 2, but is {order!r}.")
@@ -93,7 +94,7 @@ class LinearisedKF(GaussianFilter):
     nominal: Any = holds("vector")
 
     def __init__(
-        self, nominal: Any, form: str | Form = "joseph", *, sequential: bool | None = None
+        self, nominal: Any, form: str | Form = "joseph", *, sequential: Sequential = None
     ) -> None:
         self.lineariser = FirstOrder()
         self.form = form_named(form, sequential)
@@ -129,7 +130,7 @@ class UKF(GaussianFilter):
         alpha: float = 1.0,
         beta: float = 2.0,
         kappa: float = 0.0,
-        sequential: bool | None = None,
+        sequential: Sequential = None,
     ) -> None:
         if not (alpha > 0 and math.isfinite(alpha + beta + kappa)):
             raise ValueError(
@@ -143,7 +144,7 @@ class UKF(GaussianFilter):
 class CKF(GaussianFilter):
     """The cubature Kalman filter: 2n points of equal weight. Arguments are as for `KF`."""
 
-    def __init__(self, form: str | Form = "joseph", *, sequential: bool | None = None) -> None:
+    def __init__(self, form: str | Form = "joseph", *, sequential: Sequential = None) -> None:
         self.lineariser = SigmaPoints(alpha=1.0, beta=0.0, kappa=0.0)
         self.form = form_named(form, sequential)
 

@@ -9,20 +9,20 @@ import pytest
 
 import kfjax as kf
 from tests import oracle
-from tests.forms.variants import VARIANTS, summary
+from tests.forms.variants import FACTORED, VARIANTS, assert_same_derivatives, jit, smooth
 from tests.oracle import as_model, assert_close, assert_same_estimates, random_system
 
 
 def assert_matches_oracle(method, system, y, u):
     keep = "filtered_mean", "filtered_cov", "lag_cov"
-    smoothed = kf.smooth(as_model(system), y, inputs=u, method=method, keep=keep)
+    smoothed = smooth(as_model(system), y, u, method, keep)
     expected, filtered = oracle.posterior(system, y, u), oracle.filtered(system, y, u)
     assert_same_estimates(smoothed, expected)
     assert_close((smoothed.filtered_mean, smoothed.filtered_cov), (filtered.mean, filtered.cov))
     assert_close(smoothed.lag_cov[:-1], np.einsum("titj->tij", expected.joint_cov[:-1, :, 1:]))
 
 
-@pytest.mark.parametrize("name", [name for name in VARIANTS if "joseph" not in name])
+@pytest.mark.parametrize("name", [*FACTORED, "standard-block", "information"])
 def test_values(name):
     for seed in range(12):
         singular = name != "information" and seed % 2 == 1
@@ -44,22 +44,15 @@ def test_many_states_and_sensors(name):
     assert_matches_oracle(VARIANTS[name], *random_system(0, n=12, m=11, q=3, singular_prior=True))
 
 
-def derivatives(estimates_of, system):
-    """The gradients of a summary, with respect to every array of a system."""
-    return jax.jit(jax.jacrev(lambda s: summary(estimates_of(s))))(system)
-
-
-@functools.cache
-def dense_derivatives(singular):
-    system, y, u = random_system(1, n=3, m=2, steps=4, singular_prior=singular)
-    return system, y, u, derivatives(lambda s: oracle.posterior(s, y, u), system)
-
-
 @pytest.mark.parametrize("form", ["sqrt", "ud", "information"])
 def test_gradients_of_likelihood_means_and_covariances(form):
-    system, y, u, expected = dense_derivatives(singular=form != "information")
-    actual = derivatives(lambda s: kf.smooth(as_model(s), y, inputs=u, method=kf.KF(form)), system)
-    assert_close(actual, expected, 1e-8)
+    system, y, u = random_system(1, n=2, q=1, steps=4, singular_prior=form != "information")
+    assert_same_derivatives(
+        lambda s: kf.smooth(as_model(s), y, inputs=u, method=kf.KF(form)),
+        lambda s: oracle.posterior(s, y, u),
+        system,
+        reverse=form == "sqrt",
+    )
 
 
 def test_second_derivatives_from_a_factor_of_zero():
@@ -73,7 +66,7 @@ def test_second_derivatives_from_a_factor_of_zero():
         return kf.log_likelihood(oracle.unit(cov=p[0], Q=p[1], R=p[2]), y, method=kf.KF("sqrt"))
 
     at = np.array([0.0, 0.0, 2.0])
-    assert_close(jax.jit(jax.hessian(recursive))(at), jax.jit(jax.hessian(dense))(at))
+    assert_close(jit(jax.hessian(recursive))(at), jit(jax.hessian(dense))(at))
 
 
 @functools.cache

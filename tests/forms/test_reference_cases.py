@@ -2,18 +2,20 @@
 
 import csv
 import json
+import types
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import kfjax as kf
+from tests.forms.variants import smooth
 
 DIFFUSE = """local_level local_linear_trend local_linear_trend_missing common_level
 common_level_restricted var1 var1_missing var1_mixed var1_measurement_error dfm""".split()  # noqa: SIM905
 
 
-def run(data, name, form="joseph"):
+def run(data, name):
     """A case, its smoothed estimates, and a function that gives the columns with some prefix."""
     case = json.loads((data / "kfas" / "models.json").read_text())[name]
     c = {key: np.array(value, float) for key, value in case.items() if key != "file"}
@@ -34,7 +36,11 @@ def run(data, name, form="joseph"):
         at = [i for i, label in enumerate(header) if label.rstrip("0123456789") == prefix]
         return np.array([[row[i].replace("NA", "") or "nan" for i in at] for row in rows], float)
 
-    return c, kf.smooth(model, c["y"], method=kf.KF(form), keep=keep), columns
+    # Missing steps at the end change nothing, and let the cases share compilations.
+    y = np.pad(c["y"], ((0, 203 - len(c["y"])), (0, 0)), constant_values=np.nan)
+    padded = smooth(model, y, None, kf.KF(), keep)
+    fields = {name: np.asarray(getattr(padded, name))[: len(c["y"])] for name in padded.fields}
+    return c, types.SimpleNamespace(log_likelihood=padded.log_likelihood, **fields), columns
 
 
 @pytest.mark.parametrize("name", DIFFUSE)
