@@ -171,29 +171,17 @@ class Simplex:
         high = np.full(z.shape, -np.log(8 * float(np.finfo(dtype).eps)))
         return Domain(-high, high, np.full(z.shape, 2))
 
-    def jacobian(self, z: Values) -> Float[np.ndarray, "... entries entries"]:
-        """Within each row, the derivative of each entry in each coordinate, laid out by `beside`."""
-        (taken, left), eye = self._shares(z), np.eye(self.possible.shape[-1])
-        relative = eye * left[..., None, :] - np.tri(len(eye), k=-1) * taken[..., None, :]
-        return self.value(z)[..., :, None] * relative
-
-    def touched(self, chosen: Values) -> Values:
-        """The entries that depend on any of the chosen coordinates."""
-        return self.possible & np.logical_or.accumulate(self.beside(chosen), -1)
-
-    def beside(self, coordinates: Values) -> Values:
+    def _beside(self, coordinates: Values) -> Values:
         """Each coordinate in the place of its entry, and zero for an entry that has none."""
         full = np.zeros(self.possible.shape, coordinates.dtype)
         full[self._moves] = coordinates.ravel()
         return full
 
     def jacobian(self, z: Values) -> Float[np.ndarray, "... coordinates"]:
-        taken, columns = self._shares(z)[0], []
-        for unit in np.eye(z.shape[-1]):
-            step = np.zeros(taken.shape)
-            step[self._moves] = np.broadcast_to(unit, z.shape).ravel()
-            columns.append(step - np.cumsum(taken * step, -1))
-        return self.value(z)[..., None] * np.stack(columns, -1)
+        units = (self._beside(np.broadcast_to(unit, z.shape)) for unit in np.eye(z.shape[-1]))
+        taken = self._shares(z)[0]
+        relative = np.stack([unit - np.cumsum(taken * unit, -1) for unit in units], -1)
+        return self.value(z)[..., None] * relative
 
     def shifted(self, z: Values, change: Values) -> Values:
         p, logistic = self.value(z), Interval(np.zeros(()), np.ones(()))
@@ -216,7 +204,7 @@ class Simplex:
         return full[self._moves].reshape((len(full), -1) if even else -1)
 
     def _shares(self, z: Values) -> tuple[Values, Values]:
-        full = np.where(self._moves, self.beside(z), np.where(self.possible, np.inf, -np.inf))
+        full = np.where(self._moves, self._beside(z), np.where(self.possible, np.inf, -np.inf))
         return np.exp(-np.logaddexp(0, -full)), np.exp(-np.logaddexp(0, full))
 
 

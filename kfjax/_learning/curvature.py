@@ -23,6 +23,11 @@ class Arrow(NamedTuple):
     def diagonal(self) -> Vector:
         return np.concatenate([np.diagonal(self.A), np.diagonal(self.D, 0, 1, 2).ravel()])
 
+    def involved(self) -> np.ndarray:
+        """Whether each row has any entry that is not zero."""
+        shared, own = self.A.any(1) | self.C.any((0, 1)), self.D.any(2) | self.C.any(2)
+        return np.concatenate([shared, own.ravel()])
+
     def scaled(self, space: Space, scale: Vector, diagonal: Vector) -> "Arrow":
         """S M S + diag(diagonal), where S = diag(scale)."""
         (a, d), (on_a, on_d) = space.split(scale), space.split(diagonal)

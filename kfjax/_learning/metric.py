@@ -63,6 +63,7 @@ class NewtonMetric(Metric):
         self.diagonal, damping = hessian.diagonal(), self._damping(point)
         size = abs(self.diagonal) + damping
         free = slope(self.objective, point) == point.gradient
+        free &= hessian.involved() | (point.gradient != 0)
         self._scale = free * np.where(size > 0, size**-0.5, differences.lengths)
         # Damping pushes the diagonal away from zero, on whichever side it is.
         extra = np.where(self.diagonal < 0, -damping, damping) * self._scale**2

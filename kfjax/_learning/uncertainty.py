@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 from jaxtyping import Bool, Float
 
-from kfjax._learning.bijections import Interval, Interval, Simplex
+from kfjax._learning.bijections import Interval
 from kfjax._learning.curvature import Arrow, Differences, spectrum
 from kfjax._learning.metric import slope
 from kfjax._learning.objective import Objective, Point
@@ -53,8 +53,8 @@ class Uncertainty:
         if space.shared + space.own > MOST_COORDINATES:
             raise ValueError(
                 f"Standard errors need a dense matrix with a row for each of {space.shared} shared "
-                f"and {space.own} per-track numbers; the most is {MOST_COORDINATES}. Fix the values "
-                "whose errors you do not need, and fit the others again."
+                f"and {space.own} per-track numbers; the most is {MOST_COORDINATES}. Fix the "
+                "values whose errors you do not need, and fit the others again."
             )
         # Curvature away from an optimum says nothing about the error.
         settled = (ending.status == Status.CONVERGED) | (ending.distance < 1)
@@ -96,38 +96,29 @@ class Uncertainty:
             if isinstance(p.bijection, Interval):
                 errors[p.name] = p.bijection.pull(z[p.name], std[p.name])
                 continue
-            at, size = index[p.name], scale[p.name]
-            if isinstance(p.bijection, Simplex):
-                at, size = p.bijection.beside(at), p.bijection.beside(size)
-            at = (at - space.shared) % space.own if p.own else at
+            at = (index[p.name] - space.shared) % space.own if p.own else index[p.name]
             rows, columns = at[..., :, None], at[..., None, :]
             if p.own:
                 track = np.arange(space.tracks).reshape(-1, *[1] * at.ndim)
                 block = self._own_total[track, rows, columns]
             else:
                 block = self._shared[rows, columns]
-            block = block * size[..., :, None] * size[..., None, :]
-            block = block[..., None, :, :] if isinstance(p.bijection, Definite) else block
-            J = p.bijection.jacobian(z[p.name])
-            errors[p.name] = np.sqrt(abs((J @ block * J).sum(-1)))
+            J = p.bijection.jacobian(z[p.name]).reshape(*p.shape[:-1], -1, p.shape[-1])
+            J = J * scale[p.name][..., None, :]
+            errors[p.name] = np.sqrt(abs((J @ block * J).sum(-1))).reshape(p.start.shape)
         return self._masked(errors)
 
+    @np.errstate(all="ignore")
     def interval(self, level: float) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Symmetric in the free coordinates, so that it stays inside the parameter's range."""
+        """Symmetric in a logarithm or a logit, so that it stays inside the parameter's range."""
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95, but is {level}.")
-        space, errors, ends = self.space, self.stderr(), []
-        values = space.params(self.x)
-        for k in (NormalDist().inv_cdf((1 - level) / 2), NormalDist().inv_cdf((1 + level) / 2)):
-            end = space.params(space.clip(self.x + k * np.nan_to_num(self.std)))
-            for p in space.parameters:
-                if isinstance(p.bijection, Definite):
-                    linear = values[p.name] + k * errors[p.name]
-                    end[p.name] = np.where(np.eye(p.bijection.size), end[p.name], linear)
-                if isinstance(p.bijection, Simplex):
-                    end[p.name] = _moved_in_log_odds(values[p.name], k * errors[p.name])
-            ends.append(self._masked(end))
-        return {name: (ends[0][name], ends[1][name]) for name in values}
+        k, z = NormalDist().inv_cdf((1 + level) / 2), self.space.unpack(self.x)
+        errors, intervals = self.stderr(), {}
+        for p in self.space.parameters:
+            low, high = (p.bijection.shifted(z[p.name], s * errors[p.name]) for s in (-k, k))
+            intervals[p.name] = low[()], high[()]
+        return intervals
 
     @np.errstate(all="ignore")
     def correlation(self, track: int | None) -> Correlation:
@@ -159,11 +150,6 @@ class Uncertainty:
 
 
 @np.errstate(all="ignore")
-def _moved_in_log_odds(p: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """A probability after this change, which is taken to first order so as to stay inside (0, 1)."""
-    return np.where(change == 0, p, p / (p + (1 - p) * np.exp(-change / (p * (1 - p)))))
-
-
 def _information(
     objective: Objective, point: Point, settled: np.ndarray
 ) -> tuple[np.ndarray, Vector, Arrow, tuple[np.ndarray, np.ndarray]]:
@@ -176,7 +162,7 @@ def _information(
         hessian = differences.hessian(point, share, central=True)
         diagonal = hessian.diagonal()
         # Towards a boundary the slope and the curvature fade together; at an optimum, only one.
-        fading = bounded & (0 < diagonal) & (diagonal < np.minimum(FLAT, 10 * gradient))
+        fading = bounded & (diagonal > 0) & (diagonal < np.minimum(FLAT, 10 * gradient))
         pinned = slope(objective, point) != point.gradient
         boundary = settled & (fading | pinned) | running_away(objective, point)
         scale = np.where(settled & ~boundary & (diagonal > 0), abs(diagonal) ** -0.5, 0)

@@ -41,8 +41,12 @@ def test_ragged_tracks_with_gaps_and_inputs_climb_to_the_optimum():
     rng = np.random.default_rng(1)
     inputs = [rng.normal(size=n) for n in range(20, 32)]
     prior, B = kf.Gaussian(np.zeros(2), 1.0), np.array([[1.0], [0.5]])
-    truth = kf.Model(kf.LinearDynamics(F, 0.5, B=B), kf.LinearSensor(H, [0.3, 0.5, 0.4]), prior)
-    drawn = kf.simulate(truth, 0, inputs=inputs).y.values
+    drawn = []
+    for u in inputs:
+        x = [rng.normal(size=2)]
+        for push in u[:-1]:
+            x.append(F @ x[-1] + B[:, 0] * push + 0.7 * rng.normal(size=2))
+        drawn.append(np.array(x) @ H.T + 0.6 * rng.normal(size=(len(u), 3)))
     y = kf.Tracks([np.where(rng.random(v.shape) < 0.2, np.nan, v) for v in drawn], inputs=inputs)
     dynamics = kf.LinearDynamics(
         kf.Real(np.eye(2) / 2), kf.Positive(1.0), B=kf.Real(0 * B), offset=kf.Real(np.zeros(2))

@@ -107,7 +107,7 @@ def test_a_checkpoint_of_anything_else_is_refused(tmp_path):
     kf.fit(unknown_level(), Y, checkpoint=path)
     with pytest.raises(ValueError, match="other data"):
         kf.fit(unknown_level(), Y[::-1], checkpoint=path)
-    with pytest.raises(ValueError, match="is of a fit of dynamics.Q"):
+    with pytest.raises(ValueError, match="is of a fit of dynamics"):
         kf.fit(level(kf.Real(1.0, name="q"), kf.Real(1.0)), Y, checkpoint=path)
     whole = path.read_bytes()
     for damaged in (b"", whole[: len(whole) // 2], whole.replace(b"<f8", b"<f4")):

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kfjax as kf
-from kfjax._learning.bijections import Definite, Interval
+from kfjax._learning.bijections import Definite, Interval, Simplex
 from tests.learning.levels import (
     covariance_by_differences,
     dense_log_likelihood,
@@ -40,10 +40,15 @@ def test_bijections_invert_and_have_the_right_derivatives(bijection, value):
     assert_allclose((bijection.pull(z, weights) * step).sum(), (weights * change).sum(), rtol=1e-7)
 
 
-def test_the_entries_that_a_coordinate_touches_are_those_that_it_moves():
-    bijection = Definite(4)
-    moved = abs(bijection.jacobian(np.random.default_rng(2).normal(size=10))) > 1e-12
-    assert_array_equal(bijection.touched(np.eye(10, dtype=bool)), np.moveaxis(moved, -1, 0))
+@pytest.mark.parametrize(
+    ("bijection", "size"), [(Definite(4), 10), (Simplex(np.array([[1, 1, 1], [1, 0, 1]]) > 0), 3)]
+)
+def test_the_entries_that_a_coordinate_touches_are_those_that_it_moves(bijection, size):
+    z = np.random.default_rng(2).normal(size=size)
+    for i, unit in enumerate(np.eye(size)):
+        slope = (bijection.value(z + 1e-6 * unit) - bijection.value(z - 1e-6 * unit)) / 2e-6
+        assert_allclose(bijection.jacobian(z)[..., i], slope, atol=1e-8)
+        assert_array_equal(bijection.touched(z, unit > 0), abs(slope) > 1e-8)
 
 
 def test_the_nile_matches_the_published_fit_and_statsmodels_errors():
