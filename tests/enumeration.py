@@ -45,3 +45,10 @@ def filtered(histories, y, u):
         weights=np.stack([p.weights for p in each]),
         log_likelihood=each[-1].log_likelihood,
     )
+
+
+def unit(steps):
+    """The scalar system with every value 1, no offsets, and the prior N(0, 1)."""
+    system = {key: np.full((steps, 1, 1), float(key not in "BD")) for key in "FBGQHDR"}
+    offsets = np.zeros((steps, 1))
+    return system | {"c": offsets, "d": offsets, "m0": np.zeros(1), "P0": np.eye(1)}

@@ -16,7 +16,7 @@ from kfjax._model.diffuse import is_diffuse
 from kfjax._model.maps import Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.priors import AbstractPrior, Moments
-from kfjax._model.weights import Weights, average, blend, normalise, scatter
+from kfjax._model.weights import Weights, average, blend, reweigh, scatter
 
 T = TypeVar("T")
 
@@ -47,7 +47,11 @@ class BankFilter(Method):
     def _describe(self, bank: Bank, step: Step, weights: str, prefix: str) -> Details:
         """The overall moments, the weights, and the moments of each belief."""
         each = jax.vmap(lambda belief: self.method.describe(belief, step))(bank.beliefs)
-        own = {weights: bank.weights, f"{prefix}_means": each["mean"], f"{prefix}_covs": each["cov"]}
+        own = {
+            weights: bank.weights,
+            f"{prefix}_means": each["mean"],
+            f"{prefix}_covs": each["cov"],
+        }
         return self._averaged(bank.weights, each) | own | self.moments(bank, step)._asdict()
 
     def _restart(self, old: Belief, moments: Moments, step: Step) -> Belief:
@@ -61,12 +65,10 @@ class BankFilter(Method):
 
     def _weigh(self, log_weights: Weights, each: Updated, step: Step) -> Updated:
         """Bayes' rule over the bank: each weight is multiplied by its own belief's likelihood."""
-        # The likelihoods may dwarf the weights, whose differences would then be lost in rounding.
-        best = jax.lax.stop_gradient(each.log_likelihood.max())
-        posterior, total = normalise(log_weights + (each.log_likelihood - best))
+        posterior, total = reweigh(log_weights, each.log_likelihood)
         bank = Bank(posterior, each.belief)
         # With nothing seen the total is zero, and must not be its rounding error.
-        log_likelihood = jnp.where(step.seen.any(), best + total, 0)
+        log_likelihood = jnp.where(step.seen.any(), total, 0)
 
         like = self.moments(bank, step).mean
         angles = collapsed(step.model.sensor).observation(step.now, like).angles
@@ -105,8 +107,8 @@ def flattened(tree: T) -> T:
 def inner_method(method: Any, owner: str, default: Callable[[], Method]) -> Method:
     if method is not None and not isinstance(method, Method):
         raise ValueError(
-            f"{owner} takes the method to run in each of its filters, such as kfjax.EKF(), with the "
-            f"brackets, but got {method!r}."
+            f"{owner} takes the method to run in each of its filters, such as kfjax.EKF(), with "
+            f"the brackets, but got {method!r}."
         )
     return default() if method is None else method
 

@@ -69,7 +69,7 @@ class GaussianSum(BankFilter):
         self.min_weight = float(min_weight)
 
     def adapt(self, model: Model) -> Self:
-        reshapes = self.components is not None or self._grows(model)
+        reshapes = self.reshapes(model)
         if reshapes and find(BankFilter, self.method):
             raise ValueError(
                 "A GaussianSum around IMM cannot split or merge, which would lose the modes. For "
@@ -118,16 +118,20 @@ class GaussianSum(BankFilter):
         """Each component is smoothed alone, and has the weight that it ends with."""
         if self._grows(step.model):
             raise ValueError(
-                "GaussianSum has no smoother with mixture noise or max_variance, because components "
-                "that are split and merged cannot be followed back. Use filter. Or, to smooth: for "
-                "outliers, use StudentT; for process noise, Switching dynamics with a mode for each "
-                "component; for a wide prior, Mixture.grid."
+                "GaussianSum has no smoother with mixture noise or max_variance, because "
+                "components that are split and merged cannot be followed back. Use filter. Or, to "
+                "smooth: for outliers, use StudentT; for process noise, Switching dynamics with a "
+                "mode for each component; for a wide prior, Mixture.grid."
             )
         smooth = jax.vmap(lambda now, then: self.method.smooth(now, then, step))
         beliefs, details = smooth(belief.beliefs, later.beliefs)
         bank = Bank(later.log_weights, beliefs)
         means = self.parts(bank, step).mean, self.parts(later, step).mean
         return bank, {"lag_cov": lag_cov(bank.weights, *means, details["lag_cov"], step.angles)}
+
+    def reshapes(self, model: Model) -> bool:
+        """Whether it may split or merge, so that the components' covariances depend on the data."""
+        return self.components is not None or self._grows(model)
 
     def _grows(self, model: Model) -> bool:
         noisy = find(AbstractMixture, (model.dynamics, model.sensor))

@@ -24,7 +24,7 @@ from kfjax._model.weights import (
     pick,
 )
 
-# Three pieces of half the variance, at the Gauss-Hermite nodes, match a Gaussian to its fifth moment.
+# Three pieces of half the variance, at the Gauss-Hermite nodes, match a Gaussian's first 5 moments.
 _PIECE_WEIGHTS = np.array([2 / 3, 1 / 6, 1 / 6])
 _PIECE_OFFSETS = np.array([0, -1, 1]) * math.sqrt(3 / 2)
 

@@ -1,6 +1,6 @@
 """The discrete choices in a model: a component of each mixture, and a mode of the dynamics.
 
-Making a choice replaces a node of the model's tree, so it reaches inside any part that wraps another.
+A choice replaces a node of the model's tree, so it reaches inside any part that wraps another.
 """
 
 import dataclasses

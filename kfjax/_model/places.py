@@ -13,8 +13,9 @@ from kfjax._model.values import Entries, Learnable, Marker, PerStep, PerTrack
 # A "selector" is a matrix, such as H or G, that is often made of zeros and ones alone.
 # "covariances" has a leading axis of components. "weights" need not sum to one; "probabilities" do.
 Kind = Literal[
-    "covariance", "covariances", "matrix", "selector", "vector", "params", "weights", "probabilities"
-]
+    "covariance", "covariances", "matrix", "selector", "vector", "params",
+    "weights", "probabilities",
+]  # fmt: skip
 
 
 def holds(kind: Kind) -> Any:

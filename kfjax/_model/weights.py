@@ -23,7 +23,11 @@ def log_zero(like: Any) -> float:
 
 def to_log(weights: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The logarithms of weights that are made to sum to one along the last axis."""
-    weights = jnp.where(weights < 0, jnp.nan, weights) / weights.sum(-1, keepdims=True)
+    return safe_log(jnp.where(weights < 0, jnp.nan, weights) / weights.sum(-1, keepdims=True))
+
+
+def safe_log(weights: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The logarithm, which at zero is `log_zero` and has no slope."""
     return jnp.where(weights == 0, log_zero(weights), jnp.log(jnp.where(weights == 0, 1, weights)))
 
 
@@ -35,6 +39,14 @@ def normalise(log_weights: Weights) -> tuple[Weights, Float[Array, ""]]:
     relative = log_weights - largest
     total = jnp.log(jnp.exp(relative).sum())
     return jnp.maximum(relative - total, log_zero(log_weights)), largest + total
+
+
+def reweigh(log_weights: Weights, log_likelihoods: Weights) -> tuple[Weights, Float[Array, ""]]:
+    """Bayes' rule: the log weights after some evidence, and that evidence's log-likelihood."""
+    # The likelihoods may dwarf the weights, whose differences would then be lost in rounding.
+    best = lax.stop_gradient(log_likelihoods.max())
+    posterior, total = normalise(log_weights + (log_likelihoods - best))
+    return posterior, best + total
 
 
 def first(flags: Bool[Array, " L"]) -> Bool[Array, " L"]:

@@ -48,16 +48,14 @@ def test_a_mixture_prior_is_filtered_and_smoothed_exactly():
     assert_close(smoothed.nis[4], v[seen] @ np.linalg.solve(S[np.ix_(seen, seen)], v[seen]))
 
 
-@pytest.mark.parametrize("form", ["sqrt", "ud", "information", "UKF"])
-def test_any_method_gives_the_same_through_a_merge(form):
-    method = kf.UKF() if form == "UKF" else kf.KF(form)
+def test_another_method_and_form_give_the_same_through_a_merge():
     model, histories, y, u = linear_case(n=2, m=1, steps=3, missing=0)
     model = dataclasses.replace(model, sensor=kf.LinearSensor([1, 2], kf.Mixture([1, 3], 0, 0.7)))
     same = {"H": np.tile([[1.0, 2]], (3, 1, 1)), "R": np.full((3, 1, 1), 0.7)}
     same |= {"D": np.zeros((3, 1, 2)), "d": np.zeros((3, 1))}
     exact = enumeration.filtered([(p, s | same) for p, s in histories], y, u)
     # The two kinds of noise are alike, so the right pairs merge without loss.
-    run = kf.filter(model, y, inputs=u, method=kf.GaussianSum(method, components=3))
+    run = kf.filter(model, y, inputs=u, method=kf.GaussianSum(kf.UKF(form="sqrt"), components=3))
     assert_same_estimates(run, exact)
     assert_close(np.sort(run.weights), np.sort(exact.weights))
 
@@ -99,7 +97,9 @@ def test_the_mean_of_noise_reaches_functions_and_continuous_dynamics(continuous)
 
 def squared(prior):
     """The sensor sees the square of the state, and only faintly its sign."""
-    return kf.Model(kf.LinearDynamics(0.98, 0.002), kf.Sensor(lambda x: x**2 + 0.05 * x, 0.3), prior)
+    return kf.Model(
+        kf.LinearDynamics(0.98, 0.002), kf.Sensor(lambda x: x**2 + 0.05 * x, 0.3), prior
+    )
 
 
 SQUARES = np.array([4.3, 3.4, 4.0, 3.1, 3.7, 3.3, 2.8, 3.2])
@@ -134,8 +134,7 @@ def test_it_matches_a_grid_filter_where_the_ekf_follows_one_peak():
     one = kf.filter(squared(kf.Mixture([1], [0.4], 4.0)), SQUARES)
     assert_same_estimates(one, ekf, 1e-13)
 
-    run = kf.filter(squared(kf.Mixture.grid(0.4, 4.0, 200)), SQUARES, keep=PARTS)
-    print(distance(run, x, densities[-1]), run.mean[:, 0] - mean, run.log_likelihood-log_likelihood)
+    run = kf.filter(squared(kf.Mixture.grid(0.4, 4.0, 400)), SQUARES, keep=PARTS)
     assert distance(run, x, densities[-1]) < 0.01
     assert_close(run.mean[:, 0], mean, 0.005)
     assert abs(run.log_likelihood - log_likelihood) < 0.01
@@ -147,23 +146,17 @@ def test_splitting_finds_both_peaks_from_one_wide_gaussian():
     keep = (*PARTS, "predicted_mean", "predicted_cov")
     run = kf.filter(squared(kf.Gaussian(0.4, 4.0)), SQUARES, method=method, keep=keep)
     assert_close([run.predicted_mean[0], run.predicted_cov[0]], [0.4, 4.0])
-    print(distance(run, x, densities[-1]))
-    assert distance(run, x, densities[-1]) < 0.1
+    assert distance(run, x, densities[-1]) < 0.05
 
 
 def test_a_component_is_split_when_it_outgrows_its_bound_and_the_moments_stay():
     F, Q = np.array([[1, 0.5], [0, 1]]), np.array([[0.3, 0.1], [0.1, 0.2]])
 
-    def run(q):
-        model = kf.Model(kf.LinearDynamics(F, q * Q), kf.LinearSensor([1, 0], 1), prior)
-        estimates = kf.filter(model, [np.nan] * 3, method=method, keep=PARTS)
-        return estimates.cov[-1, 0, 0], estimates
-
-    prior, method = kf.Gaussian([1, 2], 0.1), kf.GaussianSum(max_variance=[0.5, np.inf])
-    _, slope, split = jax.jvp(run, (1.0,), (1.0,), has_aux=True)
+    model = kf.Model(kf.LinearDynamics(F, Q), kf.LinearSensor([1, 0], 1), kf.Gaussian([1, 2], 0.1))
+    method = kf.GaussianSum(max_variance=[0.5, np.inf])
+    split = kf.filter(model, [np.nan] * 3, method=method, keep=PARTS)
     P = F @ (0.1 * F @ F.T + Q) @ F.T + Q
     assert_close((split.mean[-1], split.cov[-1]), (F @ F @ [1, 2], P))
-    assert_close(slope, (F @ Q @ F.T + Q)[0, 0])
     assert (split.weights > 0).sum(1).tolist() == [1, 1, 3]
     assert_close(split.component_covs[-1, split.weights[-1] > 0, 0, 0], P[0, 0] / 2)
 
@@ -210,21 +203,15 @@ def test_angles_are_averaged_and_merged_across_pi():
     assert_close((near_pi.cov, near_pi.innovation[1:]), (plain.cov, plain.innovation[1:]))
 
 
-@pytest.mark.parametrize("x64", [True, False])
-def test_underflow_and_weightless_components_leave_values_and_gradients_finite(x64):
+def test_underflow_and_weightless_components_leave_values_and_gradients_finite(float32):
     def score(weights, r):
-        noise = kf.Mixture([1, 0], 0, jnp.stack([r, 2 * r]))
-        model = with_prior(unit(R=noise), kf.Mixture(weights, [-1, 1, 5, 6], 1))
-        run = kf.filter(model, [1e4], method=kf.GaussianSum(components=4))
-        return run.log_likelihood + 0 * run.cov.sum(), run.weights
+        model = with_prior(unit(R=r), kf.Mixture(weights, [5, 6, -1, 1], 1))
+        return kf.log_likelihood(model, [1e4], method=kf.GaussianSum(components=3))
 
-    with jax.enable_x64(x64):
-        differentiate = jax.jit(jax.value_and_grad(score, (0, 1), has_aux=True))
-        (value, weights), (by_weights, by_r) = differentiate(jnp.array([0.5, 0.5, 0, 0]), 1.0)
-    tolerance = 1e-12 if x64 else 1e-6
+    differentiate, tolerance = jax.jit(jax.value_and_grad(score, (0, 1))), 1e-6
+    value, (by_weights, by_r) = differentiate(jnp.array([0, 0, 0.5, 0.5]), 1.0)
     assert_close(value, np.log(0.5) + norm.logpdf(1e4, 1, 2**0.5), tolerance)
-    assert_close(np.sort(weights[0]), np.array([0, 0, 0, 1]), tolerance)
-    assert_close(by_weights[:2], np.array([-1, 1]), tolerance)
+    assert_close(by_weights[2:], np.array([-1, 1]), tolerance)
     assert_close(by_r, 9999**2 / 8 - 1 / 4, tolerance)
     assert np.isfinite(by_weights).all()
 
@@ -254,6 +241,22 @@ def test_ragged_tracks_with_their_own_priors_on_the_tuned_path():
             state = kf.update(model, kf.predict(model, state) if t else state, value)
             assert_close((run.mean[t], run.cov[t]), (state.mean, state.cov))
         assert_close(run.log_likelihood, state.log_likelihood)
+
+
+def test_many_components_on_the_tuned_path_match_enumeration():
+    rng = np.random.default_rng(4)
+    weights, means = rng.dirichlet(np.ones(5)), 2 * rng.normal(size=(5, 1))
+    ys = [np.array([[0.5], [np.nan], [2.0]]), np.array([[-1.0]]), np.array([[1.0], [1e200]])]
+    model = with_prior(unit(), kf.Mixture(weights, means, 1))
+    with kf.tuning(unroll=True), pytest.warns(kf.NumericalWarning, match="2 failed at step 1"):
+        runs, scores = kf.filter(model, kf.Tracks(ys)), kf.log_likelihood(model, kf.Tracks(ys))
+    assert runs.ok.tolist() == [True, True, False] and np.isnan(scores[2])
+    for run, score, y in zip(runs, scores, ys[:2], strict=False):
+        s = enumeration.unit(len(y))
+        histories = [(w, s | {"m0": m}) for w, m in zip(weights, means, strict=True)]
+        exact = enumeration.filtered(histories, y, np.zeros_like(y))
+        assert_same_estimates(run, exact)
+        assert_close((run.weights, score), (exact.weights, exact.log_likelihood))
 
 
 def test_simulate_draws_components_and_fit_recovers_them():

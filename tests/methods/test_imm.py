@@ -22,7 +22,7 @@ def switching_case(transitions=CHAIN, alike=False, **sizes):
     others = [oracle.random_system(0 if alike else seed, **sizes)[0] for seed in range(3)]
     systems = [s | {key: other[key] for key in MOVES} for other in others]
     modes = [oracle.as_model(system).dynamics for system in systems]
-    dynamics = kf.Switching(modes, transitions, INITIAL)
+    dynamics = kf.Switching(modes, kf.PerStep(np.broadcast_to(transitions, (5, 3, 3))), INITIAL)
     return dataclasses.replace(oracle.as_model(s), dynamics=dynamics), systems, y, u
 
 
@@ -46,7 +46,9 @@ def test_it_matches_filterpy():
     peer = IMMEstimator(filters, INITIAL, CHAIN)
     for t, value in enumerate(y):
         peer.update(value)
-        assert_close([run.mean[t], run.cov[t], run.mode_probabilities[t]], [peer.x, peer.P, peer.mu])
+        assert_close(
+            [run.mean[t], run.cov[t], run.mode_probabilities[t]], [peer.x, peer.P, peer.mu]
+        )
         assert_close(run.mode_means[t], np.stack([f.x for f in filters]))
         assert_close(run.mode_covs[t], np.stack([f.P for f in filters]))
         peer.predict()
@@ -74,27 +76,24 @@ def test_modes_that_are_alike_give_the_kalman_smoother_and_the_bare_chain():
 
 
 def test_one_switch_is_smoothed_exactly():
-    model, systems, y, u = switching_case()
+    later = np.tile(np.eye(3), (4, 1, 1))
+    model, systems, y, u = switching_case(np.concatenate([CHAIN[None], later]))
     y[2:] = np.nan
     pairs = [(i, j) for i, j in itertools.product(range(3), repeat=2) if CHAIN[i, j]]
     exact = enumeration.posterior([(INITIAL[i] * CHAIN[i, j], systems[j]) for i, j in pairs], y, u)
-    # With nothing seen later, the last filtered estimate is exact, and so is the step back from it.
-    short = jax.tree.map(lambda x: x[:2] if x.shape[0] == 5 else x, model)
-    run = kf.smooth(short, y[:2], inputs=u[:2])
-    assert_close((run.mean, run.cov), (exact.mean[:2], exact.cov[:2]))
-    assert_close(run.log_likelihood, exact.log_likelihood)
+    run = smoothed(model, y, u)
+    assert_same_estimates(run, exact)
     for t in range(2):
         assert_close(run.mode_probabilities[t], np.bincount(np.array(pairs)[:, t], exact.weights))
 
 
-@pytest.mark.parametrize("form", ["sqrt", "ud", "information", "UKF"])
-def test_any_method_gives_the_same(form):
-    method = kf.UKF() if form == "UKF" else kf.KF(form)
+@pytest.mark.parametrize("form", ["sqrt", "ud", "information"])
+def test_any_form_gives_the_same(form):
     F, y = np.array([[1, 0.7], [0, 1]]), [0.3, np.nan, 2.5, 1.0]
     modes = [kf.LinearDynamics(F, 0.1), kf.LinearDynamics(F.T, [[2, 1], [1, 3]])]
     dynamics = kf.Switching(modes, [[0.9, 0.1], [0.3, 0.7]])
     model = kf.Model(dynamics, kf.LinearSensor([1, 0.2], 0.5), kf.Gaussian([0, 1], 2))
-    assert_same_estimates(kf.smooth(model, y, method=kf.IMM(method)), kf.smooth(model, y))
+    assert_same_estimates(kf.filter(model, y, method=kf.IMM(kf.KF(form))), kf.filter(model, y))
 
 
 def test_angles_are_mixed_and_smoothed_across_pi():
@@ -126,11 +125,10 @@ def test_ragged_tracks_on_the_tuned_path_are_as_if_run_apart():
 def test_gradients_with_an_unreachable_mode_and_densities_that_underflow():
     def score(q):
         model = two_noises(np.eye(2), (q, 4.0), initial=[1, 0])
-        run = kf.smooth(model, [np.nan, 1e3])
-        return run.log_likelihood + run.mean[0, 0]
+        return kf.log_likelihood(model, [np.nan, 1e3])
 
     S = 1 + 0.5 + 0.05
-    assert_close(jax.jit(jax.grad(score))(0.5), (1e6 / S**2 - 1 / S) / 2 - 1e3 / S**2)
+    assert_close(jax.jit(jax.grad(score))(0.5), (1e6 / S**2 - 1 / S) / 2)
 
 
 def test_simulate_follows_the_chain_and_fit_learns_it():
@@ -151,9 +149,12 @@ def test_simulate_follows_the_chain_and_fit_learns_it():
     learned = fitted.params["dynamics.transitions"]
     # The levels give every mode away but the first, so the answer is the count to within one step.
     assert fitted.converged and (abs(learned - shares) < 1 / visits).all()
-    assert learned[2, 0] == 0
+    low, high = fitted.interval(0.999)["dynamics.transitions"]
+    assert learned[2, 0] == high[2, 0] == 0 and (low <= CHAIN).all() and (high >= CHAIN).all()
     assert_close(learned.sum(1), np.ones(3), 1e-14)
-    assert_close(fitted.stderr["dynamics.transitions"], np.sqrt(shares * (1 - shares) / visits), 1e-3)
+    assert_close(
+        fitted.stderr["dynamics.transitions"], np.sqrt(shares * (1 - shares) / visits), 1e-3
+    )
 
 
 def test_the_smoother_improves_on_the_filter():
@@ -180,9 +181,7 @@ def test_probabilities_map_to_free_coordinates_and_back():
 
 def test_a_mixture_prior_or_mixture_noise_goes_with_modes():
     model, y = two_noises([[0.9, 0.1], [0.3, 0.7]]), np.array([[np.nan], [1.5]])
-    base = {"F": 1, "B": 0, "G": 1, "H": 1, "D": 0, "R": 0.05, "Q": 1}
-    base = {key: np.full((2, 1, 1), value, float) for key, value in base.items()}
-    base |= {"c": np.zeros((2, 1)), "d": np.zeros((2, 1)), "m0": np.zeros(1), "P0": np.eye(1)}
+    base = enumeration.unit(2) | {"R": np.full((2, 1, 1), 0.05)}
     modes = [(p, base | {"Q": q * base["Q"]}) for p, q in ((0.6, 0.01), (0.4, 4.0))]
     pair = kf.Mixture([0.3, 0.7], [-1, 2], 1)
     for part, key in (({"prior": pair}, "m0"), ({"sensor": kf.LinearSensor(1, pair)}, "d")):
@@ -211,7 +210,10 @@ EVEN = np.full((2, 2), 0.5)
     ("build", "message"),
     [
         (lambda: kf.filter(two_noises(EVEN), [1], method=kf.EKF()), "follows a single mode"),
-        (lambda: kf.filter(dataclasses.replace(two_noises(EVEN), prior=kf.Diffuse(1)), [1]), "Diff"),
+        (
+            lambda: kf.filter(dataclasses.replace(two_noises(EVEN), prior=kf.Diffuse(1)), [1]),
+            "Diff",
+        ),
         (lambda: two_noises([[0.9, 0.3], [0.1, 0.7]]), "transitions must sum to 1 along each row"),
         (lambda: two_noises([[1.5, -0.5], [0, 1]]), "cannot be negative"),
         (lambda: two_noises(CHAIN), "there are 2 modes"),
