@@ -143,7 +143,8 @@ class Gated(Robust):
 
     The log-likelihood is the Gaussian one inside the gate. Outside, it goes on from the gate's edge
     with the tail of a Cauchy density, so a wild value hardly moves a fit, and yet a fit gains
-    nothing by rejecting everything.
+    nothing by rejecting everything. It jumps where a measurement crosses the gate, so if many are
+    near the edge, fit with `StudentT`.
 
     Args:
         method: The method to wrap. The default is the model's own.
@@ -181,7 +182,7 @@ class StudentT(Robust):
         dof: The degrees of freedom: 1 is Cauchy's density, and the limit is the Gaussian. Pass
             `Positive(4.0)` for `fit` to learn it.
         probability: Places the gate, as for `Gated`. Here it only decides what is an `outlier`.
-        patience: As for `Gated`.
+        patience: As for `Gated`. Restarts are off by default, as they make the likelihood jump.
     """
 
     dof: Any = holds("vector")
@@ -192,7 +193,7 @@ class StudentT(Robust):
         *,
         dof: Any = 4.0,
         probability: float = 0.999,
-        patience: int | None = 5,
+        patience: int | None = None,
     ) -> None:
         self.method, self.probability, self.patience = method, float(probability), patience
         self.dof = as_value(dof, "dof")
