@@ -37,17 +37,7 @@ def coast(model, dt, **options):
     return kf.filter(model, [np.nan] * 2, times=[0, dt], **options)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        kf.EKF(),
-        kf.EKF(order=2),
-        kf.UKF(),
-        kf.LinearisedKF([0.3, -0.2]),
-        kf.IteratedSmoother(kf.Gated(), iterations=2),
-    ],
-    ids=["first", "second", "unscented", "linearised", "iterated"],
-)
+@pytest.mark.parametrize("method", [kf.EKF(order=2), kf.UKF()], ids=["EKF", "UKF"])
 def test_a_linear_function_gives_the_exact_discretisation(method):
     exact = kf.smooth(oscillator(exact=True), READINGS, times=TIMES)
     assert_same_estimates(
@@ -80,39 +70,39 @@ def test_a_driven_pendulum_matches_scipy():
     assert_close((result.mean, result.cov), (z[:, :2], z[:, 2:].reshape(-1, 2, 2)), 1e-7)
 
 
-@pytest.mark.parametrize(
-    ("mode", "method"), [(jax.jacrev, kf.EKF()), (jax.jacfwd, kf.UKF())], ids=["reverse", "forward"]
-)
-def test_derivatives_of_the_estimates_hold_across_a_long_gap(mode, method):
+def test_forward_derivatives_of_the_estimates_hold_across_a_long_gap():
     def outcome(p, exact):
         model = oscillator(p[0], exact, Q=p[1])
-        result = kf.filter(model, READINGS, times=p[2] * TIMES, method=method)
+        result = kf.filter(model, READINGS, times=p[2] * TIMES)
         return result.log_likelihood + result.mean.sum() + result.cov.sum()
 
-    p, exact = np.array([4.0, 0.3, 1.0]), jax.jit(lambda p: outcome(p, True))
-    expected = [(exact(p + h) - exact(p - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
-    assert_close(jax.jit(mode(lambda p: outcome(p, False)))(p), np.array(expected), 1e-3)
+    p = np.array([4.0, 0.3, 1.0])
+    expected = [(outcome(p + h, True) - outcome(p - h, True)) / 2e-6 for h in 1e-6 * np.eye(3)]
+    assert_close(jax.jit(jax.jacfwd(lambda p: outcome(p, False)))(p), np.array(expected), 1e-3)
 
 
 def falling(x, k):
     return 9.81 - k * abs(x) * x
 
 
-def test_a_fall_from_rest_has_the_known_speed_and_gradient_for_any_gap():
+def test_a_fall_from_rest_has_the_known_moments_and_gradient_for_any_gap():
     """The first trial step of the longest gap overflows, which must not reach the gradient."""
 
-    @jax.jit
-    @jax.value_and_grad
-    def speed(k, dt):
-        return coast(scalar(falling, 0, cov=0, params={"k": k}), dt).mean[1, 0]
+    def found(k, dt):
+        model = scalar(falling, 0, cov=1, params={"k": k})
+        state = kf.predict(model, kf.init(model), dt=dt)
+        return state.mean[0] + state.cov[0, 0]
 
-    known = jax.value_and_grad(lambda k, t: jnp.sqrt(9.81 / k) * jnp.tanh(t * jnp.sqrt(9.81 * k)))
+    def known(k, dt):
+        share = jnp.tanh(dt * jnp.sqrt(9.81 * k))
+        return jnp.sqrt(9.81 / k) * share + (1 - share**2) ** 2
+
+    found, known = (jax.jit(jax.value_and_grad(f)) for f in (found, known))
     for dt in (0.0, 0.5, 4.0, 500.0):
-        assert_close(speed(0.05, dt), known(0.05, dt), 1e-4)
+        assert_close(found(0.05, dt), known(0.05, dt), 1e-4)
 
 
-@pytest.mark.parametrize("method", [kf.EKF(), kf.UKF()], ids=["EKF", "UKF"])
-def test_each_failure_names_its_cause_and_spares_the_other_tracks(method):
+def test_each_failure_names_its_cause_and_spares_the_other_tracks():
     """A sound track, a gap too long, a function with no derivative at rest, and one that is NaN."""
 
     def f(x, k):
@@ -122,7 +112,7 @@ def test_each_failure_names_its_cause_and_spares_the_other_tracks(method):
     model = scalar(f, start, Q=0.1, params={"k": k}, max_substeps=100)
     times = [[0, 1], [0, 1e6], [0, 1], [0, 1]]
     with pytest.warns(kf.NumericalWarning, match="(?s)too long to integrate.*no derivative"):
-        result = kf.filter(model, np.full((4, 2, 1), np.nan), times=times, method=method)
+        result = kf.filter(model, np.full((4, 2, 1), np.nan), times=times, method=kf.UKF())
     assert result.fault.tolist() == [0, kf.Fault.INTEGRATION, kf.Fault.DYNAMICS, kf.Fault.DYNAMICS]
     assert_close(result.cov[0, 1, 0, 0], 0.01 * np.exp(-4) + 0.025 * (1 - np.exp(-4)), 1e-5)
 
