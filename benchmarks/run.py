@@ -43,7 +43,9 @@ def gradient_of(system):
 
 def gradient(system):
     y, peer, ours = system.data(), dynamax_ekf(system, []), gradient_of(system)
-    peers = batched("dynamax", lambda p, y: peer(p, y).marginal_loglik, system.params, y, total=True)
+    peers = batched(
+        "dynamax", lambda p, y: peer(p, y).marginal_loglik, system.params, y, total=True
+    )
     return y, lambda: ours(system.params, y), peers
 
 
@@ -59,7 +61,9 @@ def ukf4_loglik():
     spread = {"alpha": 1.0, "beta": 2.0, "kappa": 0.0}
 
     def peer(p, y):
-        run = unscented_kalman_filter(EKF4.dynamax(p), y, UKFHyperParams(**spread), output_fields=[])
+        run = unscented_kalman_filter(
+            EKF4.dynamax(p), y, UKFHyperParams(**spread), output_fields=[]
+        )
         return run.marginal_loglik
 
     y, model, method = EKF4.data(), EKF4.model(), kf.UKF(**spread)

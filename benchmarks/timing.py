@@ -47,7 +47,8 @@ def batched(name, function, *args, total=False):
     shared = len(args) - 1
     plain = jax.vmap(function, (None,) * shared + (0,))
     variants = {name: plain}
-    if jax.local_device_count() > 1 and len(args[-1]) % jax.local_device_count() == 0:
+    tracks = len(jax.tree.leaves(args[-1])[0])
+    if jax.local_device_count() > 1 and tracks % jax.local_device_count() == 0:
         split = PartitionSpec("tracks")
         variants[f"{name}, sharded"] = jax.shard_map(
             plain,

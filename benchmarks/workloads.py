@@ -37,7 +37,9 @@ def air_flight(x, drag):
 def radar(x):
     p, v = x[:3], x[3:6]
     distance, ground = jnp.linalg.norm(p), jnp.linalg.norm(p[:2])
-    return jnp.array([distance, p @ v / distance, jnp.arctan2(p[1], p[0]), jnp.arctan2(p[2], ground)])
+    return jnp.array(
+        [distance, p @ v / distance, jnp.arctan2(p[1], p[0]), jnp.arctan2(p[2], ground)]
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,6 +16,7 @@ from kfjax._model.arrays import (
     is_traced,
     namespace,
 )
+from kfjax._model.model import Model
 from kfjax._model.shard import Shard
 from kfjax._model.tracks import Rows, Tracks
 from kfjax._model.values import PerStep, PerTrack
@@ -66,6 +67,8 @@ def name_track(index: int, ids: tuple[Hashable, ...] | None) -> str:
 
 def read_data(y: Any, times: Any, inputs: Any) -> Data:
     """The arguments of a run in one shape, after every check that their values allow."""
+    if isinstance(y, Model):
+        raise ValueError("The first argument must be a Model, and the second the measurements.")
     if isinstance(y, Shard):
         return dataclasses.replace(read_data(y.y, times, inputs), devices=y.devices)
     if isinstance(y, jax.Array) and not is_traced(y) and len(y.devices()) > 1:

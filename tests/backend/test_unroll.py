@@ -52,7 +52,9 @@ def loops(own, shared):
         return (P, x), (P, x)
 
     _, (Ps, xs) = lax.scan(jax.checkpoint(step), (jnp.eye(3), jnp.zeros(3)), own)
-    total, _ = lax.scan(lambda c, z: (jnp.cos(z[0] @ c + z[1]), None), own[0], (Ps, xs), reverse=True)
+    total, _ = lax.scan(
+        lambda c, z: (jnp.cos(z[0] @ c + z[1]), None), own[0], (Ps, xs), reverse=True
+    )
     return repeat_while(lambda x: x.sum() < 9, lambda x: x + 1 + x**2 / 9, total, 20) * xs
 
 
@@ -102,7 +104,7 @@ def test_control_flow_and_unknown_operations(function):
 
 
 def test_arithmetic_as_one_kernel(monkeypatch):
-    monkeypatch.setattr(kernels, "AVAILABLE", True)
+    monkeypatch.setattr(kernels, "VECTORISED", True)
 
     def function(own, shared):
         return jnp.where(own > 0, own @ shared @ own.T @ own, 1 / own), (own > shared).sum()
@@ -110,7 +112,9 @@ def test_arithmetic_as_one_kernel(monkeypatch):
     check(function, 0, derivatives=False)
     args = [jnp.ones((5, 3, 3)), jnp.ones((3, 3))]
     traced = Program(function, [args[1]] * 2)
-    assert " reduce[" in str(jax.make_jaxpr(lambda: traced.unrolled(args, [True, False], final=True))())
+    assert " reduce[" in str(
+        jax.make_jaxpr(lambda: traced.unrolled(args, [True, False], final=True))()
+    )
 
 
 def test_elementary_functions_agree_with_the_c_library():

@@ -100,7 +100,10 @@ def test_singular_noise_and_prior():
         )
 
     run = kf.smooth(model(4.0), [NAN, 5])
-    assert_close((run.mean, run.cov), (np.array([[0, 0], [4, 4]]), np.array([[[0] * 2] * 2, [[0.8] * 2] * 2])))
+    assert_close(
+        (run.mean, run.cov),
+        (np.array([[0, 0], [4, 4]]), np.array([[[0] * 2] * 2, [[0.8] * 2] * 2])),
+    )
     assert_close(jax.grad(lambda q: kf.smooth(model(q), [NAN, 5]).mean.sum())(4.0), 10 / 25)
 
 

@@ -30,13 +30,17 @@ def test_derivatives():
     def gradient(f):
         return jax.jit(jax.grad(lambda *a: sum(jnp.sin(x).sum() for x in f(*a)), (0, 1, 3)))(*args)
 
-    assert_close(gradient(discretise), gradient(lambda *a: van_loan(*a, jax.scipy.linalg.expm, jnp)))
+    assert_close(
+        gradient(discretise), gradient(lambda *a: van_loan(*a, jax.scipy.linalg.expm, jnp))
+    )
 
 
 def test_constant_velocity_by_polynomial_and_by_series():
     A, B, W = np.eye(2, k=1), np.zeros((2, 1)), np.diag([0.0, 1.0])
     for route in (discretise, general):
-        assert_close(route(A, B, jnp.asarray(W), np.float64(2)).Q, np.array([[8 / 3, 2], [2, 2]]), 1e-14)
+        assert_close(
+            route(A, B, jnp.asarray(W), np.float64(2)).Q, np.array([[8 / 3, 2], [2, 2]]), 1e-14
+        )
 
 
 def test_a_million_time_constants_reach_the_stationary_state():

@@ -1,0 +1,118 @@
+"""How the cost of filtering grows with tracks, steps and states, beside dynamax.
+
+`python -m benchmarks.scaling measure FILE [--float32] [--no-setup]` adds one configuration to a CSV
+file, and `python -m benchmarks.scaling plot FILE PICTURE` draws all that are in it.
+"""
+
+import argparse
+import csv
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import kfjax as kf
+from benchmarks.run import MOMENTS, dynamax_ekf, filtered, moments
+from benchmarks.timing import batched, best_times, check_agreement, first_call
+from benchmarks.workloads import CONSTANT_VELOCITY, EKF4, dense
+
+SIZES = {
+    "tracks": [1, 32, 1000, 100_000],
+    "steps": [100, 10_000, 1_000_000],
+    "states": [1, 4, 8, 16, 32, 128],
+}
+TITLES = {
+    "tracks": "ekf4, 40 steps",
+    "steps": "Constant velocity, one track",
+    "states": "Dense, with a Q for each of 32 tracks",
+}
+COLUMNS = ["configuration", "axis", "size", "kfjax_ns", "dynamax_ns", "first_call_s"]
+
+
+def workload(axis, size):
+    """The steps in all, kfjax's run, and dynamax's."""
+    from dynamax.linear_gaussian_ssm import lgssm_filter
+
+    rng = np.random.default_rng(0)
+    if axis == "tracks":
+        y = jnp.asarray(np.asarray(EKF4.data(1, 40)) + [2, 0.01] * rng.normal(size=(size, 40, 2)))
+        peer, model = dynamax_ekf(EKF4, MOMENTS), EKF4.model()
+        peers = batched("dynamax", lambda p, y: filtered(peer(p, y)), EKF4.params, y)
+    elif axis == "steps":
+        y, model = jnp.asarray(rng.normal(size=(1, size, 2))), CONSTANT_VELOCITY.model()
+        peers = batched(
+            "dynamax", lambda p, y: filtered(lgssm_filter(p, y)), CONSTANT_VELOCITY.dynamax(), y
+        )
+    else:
+        system, steps = dense(size, -(-size // 4)), 200 if size < 100 else 20
+        y = jnp.asarray(rng.normal(size=(32, steps, len(system.H))))
+        Q, shared = rng.uniform(1, 2, (32, 1, 1)) * system.Q, system.model()
+        model = kf.Model(kf.LinearDynamics(system.F, kf.PerTrack(Q)), shared.sensor, shared.prior)
+
+        def peer(p, own):
+            return filtered(
+                lgssm_filter(p._replace(dynamics=p.dynamics._replace(cov=own[0])), own[1])
+            )
+
+        peers = batched("dynamax", peer, system.dynamax(), (jnp.asarray(Q), y))
+    return y.shape[0] * y.shape[1], lambda: moments(kf.filter(model, y)), peers
+
+
+def measure(options):
+    if options.no_setup:
+        jax.config.update("jax_enable_x64", not options.float32)
+    else:
+        kf.setup(x64=not options.float32)
+    jax.config.update("jax_enable_compilation_cache", False)
+    label = f"JAX {jax.__version__}, float{32 if options.float32 else 64}"
+    label += ", no setup()" * options.no_setup
+    is_new = not options.file.exists()
+    with options.file.open("a", newline="", buffering=1) as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerows([COLUMNS] * is_new)
+        for axis, size in ((axis, size) for axis in SIZES for size in SIZES[axis]):
+            steps, ours, peers = workload(axis, size)
+            answer, first = first_call(ours)
+            for run in peers.values():
+                check_agreement(f"{size} {axis}", answer, run(), 1e-2 if options.float32 else 1e-4)
+            times = best_times({"kfjax": ours, **peers}, seconds=0.2, rounds=2)
+            ns = [round(1e9 * t / steps) for t in (times.pop("kfjax"), min(times.values()))]
+            table.writerow([label, axis, size, *ns, round(first, 1)])
+
+
+def plot(options):
+    import matplotlib.pyplot as plt
+
+    with options.file.open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    figure, axes = plt.subplots(3, 3, figsize=(11, 8), sharex="col", layout="constrained")
+    for column, axis in zip(axes.T, SIZES, strict=True):
+        for label in dict.fromkeys(row["configuration"] for row in rows):
+            chosen = [r for r in rows if (r["configuration"], r["axis"]) == (label, axis)]
+            size, ours, theirs, first = (
+                np.array([float(r[c]) for r in chosen]) for c in COLUMNS[2:]
+            )
+            for ax, values in zip(column, (ours, theirs / ours, first), strict=True):
+                ax.semilogx(size, values, "o-", label=label, markersize=4)
+        column[0].set(title=TITLES[axis], yscale="log")
+        column[1].set_yscale("log")
+        column[1].axhline(1, color="0.4", linewidth=0.8)
+        column[2].set(xlabel=axis, ylim=0)
+    for ax, name in zip(
+        axes[:, 0], ("ns a step", "times dynamax's speed", "first call, s"), strict=True
+    ):
+        ax.set_ylabel(name)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.savefig(options.picture, dpi=90)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("action", choices=["measure", "plot"])
+    parser.add_argument("file", type=Path)
+    parser.add_argument("picture", type=Path, nargs="?")
+    parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--no-setup", action="store_true")
+    arguments = parser.parse_args()
+    {"measure": measure, "plot": plot}[arguments.action](arguments)
