@@ -2,13 +2,14 @@
 
 import collections
 import heapq
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from jax import lax
 
 from kfjax._backend.unroll import kernels, lanes
 from kfjax._backend.unroll.graph import Node
+from kfjax._backend.unroll.kernels import Users
 
 # XLA computes a cheap value again for each of its users. Beyond this many operations, it may not.
 _MOST_REPEATED = 6
@@ -48,16 +49,16 @@ def evaluate(
 ) -> list[Any]:
     """The arrays of `outputs`, on `width` lanes, from those of the nodes that are `known`."""
     work, _ = reach(outputs, depth)
-    users = collections.defaultdict(set)
+    users: Users = collections.defaultdict(set, {node: {None} for node in outputs})
     for node in work:
         for arg in node.args:
             users[arg].add(node)
-    known, repeated, results = dict(known), {}, set(outputs)
+    known, repeated = dict(known), {}
 
     def read(node: Node) -> Any:
         return known[node] if node.value is None else node.value
 
-    def finish(node: Node) -> None:
+    def write(node: Node) -> None:
         assert node.compute is not None
         known[node] = node.compute(node, [read(arg) for arg in node.args], width)
         if node.varying and isinstance(node.compute, lanes.Elementwise):
@@ -65,23 +66,22 @@ def evaluate(
             if repeated[node] * (len(users[node]) - 1) > _MOST_REPEATED:
                 known[node], repeated[node] = lax.optimization_barrier(known[node]), 0
 
-    for others, arithmetic in _stages(work) if final and kernels.AVAILABLE else [(work, [])]:
-        inside = set(arithmetic)
-        needed = [node for node in arithmetic if node in results or users[node] - inside]
-        fuse = kernels.pays(arithmetic, needed)
-        for node in others if fuse else others + arithmetic:
-            finish(node)
-        if fuse:
-            known.update(zip(needed, kernels.fused(arithmetic, needed, read, width), strict=True))
+    for task in _tasks(work, users) if final else work:
+        if isinstance(task, Node):
+            write(task)
+        else:
+            known.update(zip(task.outputs, task(read, width), strict=True))
     return [read(node) for node in outputs]
 
 
-def _stages(work: list[Node]) -> list[tuple[list[Node], list[Node]]]:
-    """The same work in a few stages, each of other work and then a run of plain arithmetic."""
-    stage, stages = {}, collections.defaultdict(lambda: ([], []))
+def _tasks(work: list[Node], users: Users) -> Iterator[Node | kernels.Kernel]:
+    """The same work in another valid order, with plain arithmetic gathered into kernels."""
+    # Each stage has other work, then arithmetic common to all lanes, then that which varies.
+    turn = {node: kernels.fuses(node) * (1 + node.varying) for node in work}
+    stage, runs = {}, collections.defaultdict(list)
     for node in work:
-        fuses = kernels.fuses(node)
-        waits = [stage[a] + (kernels.fuses(a) and not fuses) for a in node.args if a in stage]
+        waits = [stage[a] + (turn[a] > turn[node]) for a in node.args if a in stage]
         stage[node] = max(waits, default=0)
-        stages[stage[node]][fuses].append(node)
-    return [stages[i] for i in sorted(stages)]
+        runs[stage[node], turn[node]].append(node)
+    for (_, arithmetic), run in sorted(runs.items()):
+        yield from kernels.cut(run, users) if arithmetic else run
