@@ -28,7 +28,7 @@ def posterior(histories, y, u, upto=None):
     return types.SimpleNamespace(
         mean=mean,
         cov=cov,
-        lag_cov=np.stack([joint[t, :, t + 1] for t in range(steps - 1)]),
+        lag_cov=np.einsum("titj->tij", joint[:-1, :, 1:]),
         log_likelihood=total,
         weights=weights,
         means=means,

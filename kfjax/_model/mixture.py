@@ -125,9 +125,9 @@ class Mixture(AbstractMixture):
 class Grid(AbstractMixture):
     """What `Mixture.grid` makes. It is laid out within the run, so that markers keep working."""
 
+    counts: int | tuple[int, ...] = eqx.field(static=True)
     mean: Any = holds("vector")
     cov: Any = holds("covariance")
-    counts: int | tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, mean: Any, cov: Any, counts: Any) -> None:
         whole, given = Gaussian(mean, cov), np.asarray(counts)
