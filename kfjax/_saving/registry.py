@@ -15,6 +15,7 @@ from kfjax._model import (
     switching,
     values,
 )
+from kfjax.design import _stationary
 from kfjax.models import (
     _combined,
     _flight,
@@ -42,6 +43,7 @@ CLASSES: dict[str, type] = {
     "Diffuse": diffuse.Diffuse,
     "Mixture": mixture.Mixture,
     "MixtureGrid": mixture.Grid,
+    "StationaryPrior": _stationary.Stationary,
     "Real": values.Real,
     "Positive": values.Positive,
     "Bounded": values.Bounded,

@@ -94,9 +94,9 @@ def component_names(names: Sequence[str] | None, m: int) -> Sequence[str]:
 
 def _scope(evidence: Evidence, sound: np.ndarray) -> str:
     found = evidence.innovations
-    text = f"Tested on {words.counted(np.count_nonzero(found.counted), 'step')}"
+    text = f"Tested on {words.counted(found.counted.sum(), 'step')}"
     if len(sound) > 1:
-        text += f" of {words.counted(np.count_nonzero(sound), 'track')}"
+        text += f" of {words.counted(sound.sum(), 'track')}"
     left_out = {
         "outlier": np.count_nonzero(found.dof) - np.count_nonzero(found.counted),
         "failed or diverged track": np.count_nonzero(~sound),

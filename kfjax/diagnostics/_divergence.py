@@ -29,7 +29,7 @@ def divergence(estimates: Estimates | Innovations) -> list[Divergence]:
 
     A track is lost where 6 of 10 successive measurements lie outside the 99.9% gate, flagged
     outliers included. If the tracks start out with innovations that are too large, the gate is
-    widened to match.
+    widened to match, for the measurements that the filter took in.
     """
     found = innovations_of(estimates)
     rows = np.flatnonzero(found.dof)
@@ -42,7 +42,8 @@ def divergence(estimates: Estimates | Innovations) -> list[Divergence]:
 
     early = index - first < 2 * _WINDOW
     usual = min(typical_ratio(nis, dof), typical_ratio(nis[early], dof[early]))
-    far = nis > np.clip(usual, 1, _MOST_EXCUSED) * _beyond(_GATE, dof)
+    excused = np.where(found.flagged[rows], 1, np.clip(usual, 1, _MOST_EXCUSED))
+    far = nis > excused * _beyond(_GATE, dof)
     before = np.concatenate([[0], np.cumsum(far)])
     opening = np.maximum(index - _WINDOW + 1, first)
     lost = before[index + 1] - before[opening] >= _MISSES

@@ -101,7 +101,7 @@ def _heavy_tailed(size: Consistency) -> bool:
 
 def _tails(size: Consistency) -> str:
     return (
-        f"A minority of large innovations raises the NIS to {size.ratio:.3g} times its expectation: "
+        f"A minority of large innovations makes the NIS {size.ratio:.3g} times its expectation: "
         "the noise has heavy tails, from outliers or manoeuvres, or differs between tracks."
     )
 
@@ -121,7 +121,7 @@ def _uneven(evidence: Evidence, names: Sequence[str]) -> Iterator[str]:
 def _correlated(evidence: Evidence, names: Sequence[str]) -> str:
     test = evidence.whiteness
     strength = np.nan_to_num(abs(test.autocorrelation / test.stderr)) * ~test.passed[:, None]
-    j, lag = np.unravel_index(strength.argmax(), strength.shape)
+    j, lag = divmod(int(strength.argmax()), strength.shape[1])
     where = f" in {names[j]}" if len(names) > 1 else ""
     return (
         f"The innovations are correlated from step to step "

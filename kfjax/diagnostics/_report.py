@@ -18,11 +18,11 @@ class Report:
 
     Attributes:
         findings: What is wrong, in sentences. It is empty for a model that passes.
-        nis: This and the next four are as the functions of the same names give them.
-        whiteness: See `nis`.
-        bias: See `nis`.
-        nees: None unless the truth was given.
-        divergences: See `nis`.
+        nis: The test on the size of the innovations.
+        whiteness: The test on their correlation from step to step.
+        bias: The test on their mean.
+        nees: The test on the size of the errors, if the truth was given.
+        divergences: The tracks that the filter lost.
         factors: What to multiply "Q" and "R" by, for those that were found to be wrong.
         scope: What was tested, and what was left out.
     """

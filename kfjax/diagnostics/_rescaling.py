@@ -109,7 +109,7 @@ def _sample(system: Any, data: Data, sound: np.ndarray) -> tuple[Any, Data, np.n
     chosen = np.sort(chosen[np.cumsum(kept[chosen]) <= _MOST_ROWS])
     if data.ragged:
         starts = np.cumsum(lengths) - lengths
-        index = np.concatenate([starts[i] + np.arange(kept[i]) for i in chosen])
+        index = np.concatenate([starts[i] + np.arange(kept[i]) for i in map(int, chosen)])
         rows = jax.tree.map(lambda x: np.asarray(x)[index], data.rows)
     else:
 

@@ -70,7 +70,7 @@ def _by_step(ax: Axes, found: Innovations, labels: list[str], z: float, level: f
     for j, label in enumerate(labels):
         style.dots(ax, found.step[rows], found.whitened[rows, j], color=f"C{j}", label=label)
     ax.axhspan(-z, z, label=f"{style.percent(level)} band", **_BAND)
-    reach = 1.1 * np.nanmax(abs(found.whitened[rows]), initial=1.5 * z)
+    reach = 1.1 * float(np.nanmax(abs(found.whitened[rows]), initial=1.5 * z))
     wild = found.whitened[outside]
     worst = wild[np.arange(len(wild)), np.nan_to_num(abs(wild), nan=-1).argmax(1)]
     style.show_outliers(ax, found.step[outside], worst, (-reach, reach))
@@ -113,7 +113,7 @@ def _autocorrelation(ax: Axes, found: Innovations, z: float) -> None:
 
 def _distribution(ax: Axes, found: Innovations) -> None:
     each = [found.component(j)[0] for j in range(found.whitened.shape[1])]
-    reach = max([4, *(np.quantile(abs(w), 0.995) for w in each if len(w))])
+    reach = max([4, *(float(np.quantile(abs(w), 0.995)) for w in each if len(w))])
     x = np.linspace(-reach, reach, 400)
     ax.fill_between(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), **_BAND)
     for j, w in enumerate(each):

@@ -3,11 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.colors import to_rgba_array
+from matplotlib.markers import MarkerStyle
+from matplotlib.path import Path
+from matplotlib.transforms import Affine2D
 from scipy import special
 
 from kfjax._drivers.estimates import Estimates
@@ -15,8 +17,10 @@ from kfjax.diagnostics._innovations import outliers_of, positions, require, tail
 from kfjax.plot import _style as style
 from kfjax.plot._arguments import States, by_state, state_indices, state_label, track_index
 
-_MOST_NAMED = 8
+_COLORS = ("C0", "C1", "C2", "C4", "C9", "C5", "C8", "C6")  # red and grey are for measurements
+_MOST_NAMED = len(_COLORS)
 _MOST_ELLIPSES = 300
+_ARROWHEAD = Path(np.array([[1, 0], [-1, 0.7], [-0.5, 0], [-1, -0.7], [1, 0]]), closed=True)
 
 
 def paths(
@@ -35,7 +39,7 @@ def paths(
     """Paths in the plane of two states, to one scale, with covariance ellipses along them.
 
     A ring marks where each starts. Flagged outliers do not widen the view: one that lies beyond it
-    is marked at its edge. The other arguments are as for `bands`.
+    is an arrowhead at its edge. The other arguments are as for `bands`.
 
     Args:
         estimates: Of one track or many.
@@ -60,16 +64,22 @@ def paths(
     chosen, lengths = chosen[lengths > 0], lengths[lengths > 0]
     if len(chosen) == 0:
         raise ValueError("There is nothing to draw: no step has a finite estimate of both states.")
-    starts, cycle = np.cumsum(lengths) - lengths, mpl.rcParams["axes.prop_cycle"].by_key()["color"]
-    colors = to_rgba_array(cycle if color is None else [color])
+    starts, colors = (
+        np.cumsum(lengths) - lengths,
+        to_rgba_array(_COLORS if color is None else [color]),
+    )
     colors = colors[np.arange(len(chosen)) % len(colors)]
 
-    (ax,) = style.axes_for(ax, size=(7, 6))
+    width, height = np.ptp(centres, axis=0)
+    shape = np.clip(height / width, 0.45, 1) if width else 1
+    (ax,) = style.axes_for(ax, size=(7, 1 + 6 * shape))
     few, dense = len(chosen) <= _MOST_NAMED, len(centres) > 10 * style.MANY
     lines = LineCollection(np.split(centres, starts[1:]), colors=colors, zorder=3, rasterized=dense)
     lines.set_linewidth(1.4 if few else 0.8)
     ax.add_collection(lines)
-    ax.scatter(*centres[starts].T, s=22 if few else 6, c="white", edgecolors=colors, zorder=4)
+    ax.scatter(
+        *centres[starts].T, s=22 if few else 6, c="white", edgecolors=colors.tolist(), zorder=4
+    )
     if few and len(chosen) > 1 and color is None:
         for i, own in zip(chosen, colors, strict=True):
             name = f"track {i}" if estimates.ids is None else style.plain(estimates.ids[i])
@@ -120,8 +130,8 @@ def _ellipses(
 def _outliers(ax: Axes, points: np.ndarray) -> None:
     """Mark outliers. Those far away are brought in along the line to the middle of the view."""
     points = points[np.isfinite(points).all(1)]
-    middle, half = ax.dataLim.get_points().mean(0), ax.dataLim.size / 2
-    half = np.maximum(half, 0.6 * half.max())
+    middle, half = ax.dataLim.get_points().mean(0), np.array(ax.dataLim.size) / 2
+    half = np.maximum(half, 0.4 * half.max())
     if len(points) == 0 or not half.all():
         return
     distance = (abs(points - middle) / half).max(1)
@@ -130,5 +140,9 @@ def _outliers(ax: Axes, points: np.ndarray) -> None:
         ax.plot(*points[~far].T, label="outlier", **style.OUTLIER)
     if far.any():
         edge = middle + (points[far] - middle) * 1.1 / distance[far, None]
-        hollow: dict[str, Any] = style.OUTLIER | {"marker": "D", "markerfacecolor": "white"}
-        ax.plot(*edge.T, label="outlier, off the map", **hollow)
+        east, north = (points[far] - middle).T
+        octant = np.round(np.arctan2(north, east) / (np.pi / 4)) % 8
+        for turn in np.unique(octant):
+            arrow = MarkerStyle(_ARROWHEAD, transform=Affine2D().rotate_deg(45 * turn))
+            look = style.OUTLIER | {"marker": arrow, "markersize": 9, "markeredgewidth": 0}
+            ax.plot(*edge[octant == turn].T, label="far outlier", **look)

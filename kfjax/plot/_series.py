@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from scipy import special
 
@@ -80,6 +81,8 @@ def bands(
         each.set_ylabel(state_label(i, estimates.names))
         style.time_axis(each, t, time_label if each is axes[-1] else "")
     style.legend(*axes)
+    if ax is None:
+        axes[0].figure.align_ylabels(axes)
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
@@ -107,6 +110,10 @@ def covariances(
         ax.plot(t[:0], [], "--", label="predicted", **style.GUIDE)
     if (std > 0).any():
         ax.set_yscale("log", nonpositive="mask")
+        if ax.dataLim.y1 < 1000 * ax.dataLim.minposy:
+            ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            ax.yaxis.set_major_formatter("{x:g}")
+            ax.yaxis.set_minor_formatter(ticker.NullFormatter())
     ax.set_ylabel("standard deviation")
     style.time_axis(ax, t, time_label)
     style.legend(ax)
@@ -123,7 +130,8 @@ def gains(
 ) -> Axes:
     """The entries of the gain over time, from estimates that kept "gain".
 
-    Entries that are always zero are left out. The arguments are as for `bands`.
+    Entries that are always zero are left out, and so are the steps at which a component was missing
+    or rejected. The arguments are as for `bands`.
     """
     require(estimates, "gain")
     one, _, t, time_label = series(estimates, track, times)
@@ -133,7 +141,8 @@ def gains(
         for j in np.flatnonzero(K[:, i].any(0)):
             label = state_label(i, estimates.names) + (f" from y[{j}]" if K.shape[2] > 1 else "")
             dashes = ("-", "--", ":", "-.")[j % 4]  # axes that are alike have the same gains
-            ax.plot(t, K[:, i, j], linestyle=dashes, linewidth=1.4, label=label)
+            used = K[:, :, j].any(1)
+            ax.plot(t[used], K[used, i, j], linestyle=dashes, linewidth=1.4, label=label)
     ax.set_ylabel("gain")
     style.time_axis(ax, t, time_label)
     style.legend(ax)

@@ -50,13 +50,23 @@ def legend(ax: Axes, *others: Axes) -> None:
             entries.keys(),
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=max(2, min(5, 64 // (max(map(len, entries)) + 4))),
+            ncols=_columns(list(entries), ax.bbox.width / ax.figure.dpi),
             frameon=False,
             fontsize="small",
             borderaxespad=0.2,
             columnspacing=1.4,
+            handlelength=1.6,
             handletextpad=0.5,
         )
+
+
+def _columns(labels: list[str], inches: float) -> int:
+    """The most columns of a legend that fit this width."""
+    for count in range(len(labels), 1, -1):
+        columns = np.array_split([len(label) for label in labels], count)
+        if sum(0.42 + 0.06 * column.max() for column in columns) <= 1.05 * inches:
+            return count
+    return 1
 
 
 def time_axis(ax: Axes, times: np.ndarray, label: str) -> None:
@@ -79,7 +89,7 @@ def show_outliers(ax: Axes, x: np.ndarray, y: np.ndarray, view: tuple[float, flo
     low, high = view or (-np.inf, np.inf)
     for marker, here in (("x", (low <= y) & (y <= high)), ("^", y > high), ("v", y < low)):
         if here.any():
-            label = "outlier" if marker == "x" else "outlier, off the scale"
+            label = "outlier" if marker == "x" else "far outlier"
             style: dict[str, Any] = OUTLIER | {"marker": marker, "rasterized": here.sum() > MANY}
             ax.plot(x[here], np.clip(y[here], low, high), label=label, clip_on=False, **style)
 
@@ -87,7 +97,7 @@ def show_outliers(ax: Axes, x: np.ndarray, y: np.ndarray, view: tuple[float, flo
 def dots(ax: Axes, x: np.ndarray, y: np.ndarray, **changes: Any) -> None:
     """Points that grow smaller and fainter as they grow many."""
     count = len(x)
-    size, alpha = np.interp(np.log10(count + 1), [2, 4], [5, 2]), 0.75 if count < MANY else 0.4
+    size, alpha = np.interp(np.log10(count + 1), [2, 4], [6, 2]), 0.75 if count < MANY else 0.4
     style = MEASURED | {"markersize": size, "alpha": alpha, "rasterized": count > MANY}
     ax.plot(x, y, **(style | changes))
 
