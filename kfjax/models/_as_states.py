@@ -73,13 +73,15 @@ def as_states(
         names += [f"{label}_{i}" for i in range(size)] if shape_of(value) else [label]
 
     size, own = len(names), model.dynamics.names
-    names = own and distinct([*own, *names], "Rename the parameter, or the state.")
+    names = distinct([*own, *names], "Rename the parameter, or the state.") if own else None
     angles = tuple(i - size if i < 0 else i for i in model.dynamics.angles)
     in_dynamics, in_sensor = tuple(slots["dynamics"]), tuple(slots["sensor"])
     dynamics, sensor = _unmarked(model.dynamics, in_dynamics), _unmarked(model.sensor, in_sensor)
     additive = all(choices[key].additive for key in keys if key.startswith("sensor."))
     return Model(
-        WithParameters(dynamics, angles, names, in_dynamics, tuple(drifts)),
+        WithParameters(
+            base=dynamics, angles=angles, names=names, slots=in_dynamics, drifts=tuple(drifts)
+        ),
         ReadsParameters(sensor, angles_of(sensor), in_sensor, size, additive),
         AppendedPrior(model.prior, Independent(tuple(priors))),
     )

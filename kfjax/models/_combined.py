@@ -100,7 +100,7 @@ class Biased(AbstractSensor):
             )
         else:
             bias = jnp.broadcast_to(self.bias, len(chosen))
-        return np.eye(m, dtype=like.dtype)[:, list(chosen)] @ bias
+        return jnp.matmul(np.eye(m, dtype=like.dtype)[:, list(chosen)], bias)
 
 
 class Stack(AbstractSensor):
@@ -198,7 +198,8 @@ def _known_width(sensor: AbstractSensor) -> int | None:
         return sensor.width
     plain = first(sensor)
     for name, rank in (("H", 2), ("R", 1)):
-        if eqx.is_array(value := getattr(plain, name, None)) and value.ndim >= rank:
+        value: Any = getattr(plain, name, None)
+        if eqx.is_array(value) and value.ndim >= rank:
             return len(value)
     return None
 

@@ -167,6 +167,8 @@ def _jerking_with_coefficient(x: Vector, **surroundings: Any) -> Vector:
 class FlightWithJerk(Motion):
     """Flight whose states end with the acceleration and a measure of drag."""
 
+    __init__ = Motion.__init__
+
     def acceleration(self, x: Vector) -> Float[Array, " d"]:
         """What gravity and drag alone give at this position and velocity. Markers are off."""
         position, velocity, _ = jnp.split(x[:-1], 3)

@@ -139,6 +139,8 @@ def _spring(x: Vector, frequency: Array, damping: Array, force: Any = 0.0) -> Ve
 class _SameOnEachAxis(Motion):
     """Linear motion that is discretised for one axis, and then laid out over all of them."""
 
+    __init__ = Motion.__init__
+
     @property
     def linear(self) -> bool:
         return True
@@ -152,6 +154,8 @@ class _SameOnEachAxis(Motion):
 
 
 class Oscillator(_SameOnEachAxis):
+    __init__ = Motion.__init__
+
     def transition(self, now: Instant, like: Vector) -> Map:
         self._check_size(like)
         w, z = self.params["frequency"], self.params["damping"]
@@ -163,6 +167,8 @@ class Oscillator(_SameOnEachAxis):
 
 
 class Singer(_SameOnEachAxis):
+    __init__ = Motion.__init__
+
     def transition(self, now: Instant, like: Vector) -> Map:
         self._check_size(like)
         tau, dt = self.params["time_constant"], now.dt

@@ -112,7 +112,7 @@ def structural(parts: "Parts", R: Any) -> Model:
                     "Use a level or a trend for what does not decay."
                 )
     wanders = any(isinstance(part, Level | Trend | Seasonal) for part in parts.parts.values())
-    sensor = Direct(sum(parts.weights().values())[None], R, made_for=parts.names)
+    sensor = Direct(np.sum([*parts.weights().values()], axis=0)[None], R, made_for=parts.names)
     return Model(parts, sensor, Settled(Diffuse(len(parts.names)) if wanders else None))
 
 

@@ -72,8 +72,12 @@ class Seasonal(Part):
 
     @property
     def states(self) -> dict[str, float]:
-        pairs = [((f"_{j}", 1), (f"_{j}_quadrature", 0)) for j in range(1, self.harmonics + 1)]
-        return dict([state for pair in pairs for state in pair][: 2 * len(pairs) - self.alternates])
+        states = {}
+        for j in range(1, self.harmonics + 1):
+            states |= {f"_{j}": 1.0, f"_{j}_quadrature": 0.0}
+        if self.alternates:
+            states.popitem()
+        return states
 
     def over(self, dt: Scalar) -> tuple[Square, Square]:
         blocks = []
@@ -94,7 +98,7 @@ class Autoregression(Part):
 
     @property
     def states(self) -> dict[str, float]:
-        return {"": 1} | {f"_lag_{j}": 0 for j in range(1, self.order)}
+        return {"": 1.0} | {f"_lag_{j}": 0.0 for j in range(1, self.order)}
 
     def _one_step(self) -> tuple[Square, Square]:
         a = jnp.reshape(self.coefficients, (1, -1))

@@ -63,6 +63,8 @@ def _turning(x: Vector, turn_rate: Any = None) -> Vector:
 
 
 class Turn(Motion):
+    __init__ = Motion.__init__
+
     @property
     def linear(self) -> bool:
         return "turn_rate" in self.params

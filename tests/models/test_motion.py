@@ -6,7 +6,7 @@ import scipy.integrate
 import scipy.linalg
 
 import kfjax as kf
-from kfjax import models
+from kfjax import design, models
 from kfjax._model.functions import Instant
 from kfjax._model.values import resolve
 from tests.oracle import assert_close
@@ -184,3 +184,9 @@ def test_the_resonator_has_the_published_steady_state():
     steady = kf.steady_state(resonator, models.position(resonator, 0.01), dt=1)
     assert_close(steady.gain[:, 0], np.array([0.814844, 0.030756]), 1e-6)
     assert_close(np.sqrt(np.diag(steady.cov)), np.array([0.090269, 0.995321]), 1e-6)
+
+
+def test_an_oscillator_has_a_stationary_prior():
+    spring = models.oscillator(1, 1.0, frequency=2, damping=0.2, force=4)
+    state = kf.init(kf.Model(spring, models.position(spring, 1.0), design.stationary(spring)))
+    assert_close((state.mean, state.cov), (np.array([1, 0]), np.diag([1 / 6.4, 1 / 1.6])))
