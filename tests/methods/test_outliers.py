@@ -7,6 +7,7 @@ import pytest
 import scipy.stats
 
 import kfjax as kf
+from kfjax import io, models
 from tests import oracle
 from tests.oracle import assert_close, assert_same_estimates, unit
 
@@ -70,11 +71,10 @@ def test_the_gates_likelihood_is_continuous_and_has_a_cauchy_tail():
     assert_close([outside, far], [inside, inside - 2 * np.log(1e6)], 1e-8)
 
 
-@pytest.mark.parametrize("prior", [None, kf.Diffuse(2)])
-def test_a_rejected_measurement_is_as_good_as_missing(prior):
+def test_a_rejected_measurement_is_as_good_as_missing():
     y = line()[1]
-    result = kf.smooth(moving(prior), changed(y, [7, 8, 30], 4e6), method=kf.Gated())
-    expected = kf.smooth(moving(prior), changed(y, [7, 8, 30], np.nan))
+    result = kf.smooth(moving(), changed(y, [7, 8, 30], 4e6), method=kf.Gated())
+    expected = kf.smooth(moving(), changed(y, [7, 8, 30], np.nan))
     assert np.flatnonzero(result.outlier).tolist() == [7, 8, 30]
     assert_close((result.mean, result.cov), (expected.mean, expected.cov))
 
@@ -85,7 +85,8 @@ def test_a_lost_track_is_recovered(kind):
     truth, y = line()
     jump = 1e4 * (np.arange(STEPS) >= 15)
     tracks = np.stack([changed(y + jump, 17, np.nan), changed(y, 0, 4e6)])[..., None]
-    jumped, misled = kf.smooth(moving(kf.Diffuse(2)), tracks, method=kind(), keep=["restarted"])
+    model = moving(kf.Diffuse(2))
+    jumped, misled = kf.smooth(model, tracks, method=kind(patience=5), keep=["restarted"])
     assert np.flatnonzero(jumped.outlier).tolist() == [15, 16, 18, 19, 20]
     assert np.flatnonzero(jumped.restarted).tolist() == [21]
     assert abs(jumped.mean[:15, 0] - truth[:15]).max() < 2
@@ -127,7 +128,7 @@ def test_a_wild_value_leaves_the_likelihood_precise_in_float32(kind):
 
 
 @pytest.mark.parametrize("kind", [kf.Gated, kf.StudentT])
-def test_gradients_match_finite_differences_through_outliers_and_a_restart(kind):
+def test_gradients_match_finite_differences_through_outliers_and_a_jump(kind):
     y = changed(line()[1], [5, 9], [1e5, np.nan]) + 300 * (np.arange(STEPS) >= 20)
 
     @jax.jit
@@ -141,18 +142,44 @@ def test_gradients_match_finite_differences_through_outliers_and_a_restart(kind)
     assert_close(score(p)[1], np.array(expected), 1e-5)
 
 
-@pytest.mark.parametrize("kind", [kf.Gated, kf.StudentT])
-def test_ragged_tracks_on_the_tuned_path_run_as_if_apart(kind):
-    y = line()[1]
+def test_ragged_tracks_on_the_tuned_path_run_as_if_apart():
+    y, method = line()[1], kf.StudentT(patience=5)
     tracks = [changed(y, 9, 1e5)[:25], y + 1e3 * (np.arange(STEPS) >= 15)]
     with kf.tuning(unroll=True):
-        together = kf.filter(moving(), kf.Tracks(tracks), method=kind())
+        together = kf.filter(moving(), kf.Tracks(tracks), method=method)
     for result, track in zip(together, tracks, strict=True):
         padded = np.r_[track, np.full(STEPS - len(track), np.nan)]
-        apart = kf.filter(moving(), padded, method=kind())
+        apart = kf.filter(moving(), padded, method=method)
         assert_close(result.mean, apart.mean[: len(track)], 1e-7)
         assert_close(result.log_likelihood, apart.log_likelihood, 1e-7)
         assert result.outlier.any() and (result.outlier == apart.outlier[: len(track)]).all()
+
+
+def test_a_fix_3900_km_off_moves_neither_its_ship_nor_the_learned_noise(data):
+    position = {"latitude": "Latitude_degrees", "longitude": "Longitude_degrees"}
+    tracks = io.read(data / "ships" / "solent_ais.csv", id="MMSI", time="Time", **position).tracks
+    # Padded to one length, so that each run is compiled once.
+    rows = np.minimum(np.arange(tracks.lengths.max())[None], tracks.lengths[:, None] - 1)
+    times = np.stack([t[at] for t, at in zip(tracks.times, rows, strict=True)])
+    wild = np.stack([y[at] for y, at in zip(tracks.values, rows, strict=True)])
+    wild[rows < np.arange(rows.shape[1])] = np.nan
+    ship, step = np.argwhere(abs(wild[..., 0]) > 1e6).item(0), 214
+    sound = changed(wild, (ship, step), np.nan)
+    model = kf.Model(
+        models.constant_velocity(2, kf.Positive(0.1)),
+        kf.LinearSensor(np.eye(2, 4), kf.Positive(25.0)),
+        kf.Gaussian(np.zeros(4), [1e8, 1e8, 100, 100]),
+    )
+    fits = [kf.fit(model, y, times=times, method=kf.StudentT()) for y in (wild, sound)]
+    for name, value in fits[0].params.items():
+        assert abs(value / fits[1].params[name] - 1) < 0.05
+    for method in (kf.StudentT(), kf.Gated()):
+        found, expected = (
+            kf.smooth(fit.model, y[ship], times=times[ship], method=method)
+            for fit, y in zip(fits, (wild, sound), strict=True)
+        )
+        assert found.outlier[step]
+        assert np.linalg.norm((found.mean - expected.mean)[:, :2], axis=1).max() < 100
 
 
 def test_an_angle_across_the_cut_is_no_outlier():

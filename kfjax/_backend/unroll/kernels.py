@@ -41,6 +41,8 @@ def fuses(node: Node) -> bool:
     if node.shape != () or not isinstance(node.compute, lanes.Elementwise):
         return False
     name = node.compute.primitive.name
+    if name in ("lgamma", "digamma"):  # under shard_map these are custom calls, and XLA aborts
+        return False
     vectorises = name in _VECTORISES or (name == "atan2" and node.dtype == np.float64)
     return not node.varying or (VECTORISED and vectorises)
 
