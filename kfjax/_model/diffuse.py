@@ -35,10 +35,10 @@ class Diffuse(AbstractPrior):
             n states, and what it says of the diffuse ones is then ignored.
     """
 
-    mean: Any = holds("vector")
-    cov: Any = holds("covariance")
     n: int = eqx.field(static=True)
     states: tuple[int, ...] = eqx.field(static=True)
+    mean: Any = holds("vector")
+    cov: Any = holds("covariance")
 
     def __init__(
         self, n: int, *, states: Iterable[int] | None = None, mean: Any = None, cov: Any = None
