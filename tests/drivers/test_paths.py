@@ -24,7 +24,7 @@ def assert_drawn_from(draws, mean, cov):
 def test_paths_have_the_joint_posterior_and_obey_its_constraints(exact_sensor):
     for seed in range(6):
         system, y, u = random_system(seed, m=1, singular_prior=seed % 2)
-        if exact_sensor:
+        if exact_sensor:  # with a singular prior, the first state is then known exactly
             system |= {"R": 0 * system["R"], "H": np.broadcast_to([[0.7, 0, 0]], (5, 1, 3))}
         paths = np.asarray(kf.sample_paths(as_model(system), y, seed, COUNT, inputs=u))
         exact = oracle.posterior(system, y, u)

@@ -25,20 +25,24 @@ def correlated_system(seed, shift, strength=0.8, **sizes):
     return system, y, u, C, block_diag(*C) @ np.eye(y.size, k=shift * m)
 
 
+def smoothed(shift, system, y, u, C):
+    keep = "gain", "predictor_gain", "predicted_cov", "filtered_cov"
+    return kf.smooth(KINDS[shift](as_model(system), kf.PerStep(C)), y, inputs=u, keep=keep)
+
+
 @pytest.mark.parametrize("shift", [0, 1])
 def test_both_kinds_match_the_joint_gaussian(shift):
     for seed in range(6):
-        system, y, u, C, cross = correlated_system(seed, shift, 1.0 if seed % 2 else 0.8, m=2, q=3)
-        smoothed = kf.smooth(KINDS[shift](as_model(system), kf.PerStep(C)), y, inputs=u)
+        system, y, u, C, cross = correlated_system(seed, shift, 1.0 if seed % 2 else 0.8)
+        run = smoothed(shift, system, y, u, C)
         exact = dense.posterior(system, y, u, cross=cross)
-        assert_same_estimates(dense.leading(smoothed, 3), exact, 1e-8)
+        assert_same_estimates(dense.leading(run, 3), exact, 1e-8)
 
 
 @pytest.mark.parametrize("shift", [0, 1])
 def test_the_gains_are_the_textbooks(shift):
     system, y, u, C, _ = correlated_system(0, shift, missing=0)
-    keep = "gain", "predictor_gain", "predicted_cov"
-    run = kf.filter(KINDS[shift](as_model(system), kf.PerStep(C)), y, inputs=u, keep=keep)
+    run = smoothed(shift, system, y, u, C)
     P, (F, H, R) = np.asarray(run.predicted_cov)[2, :3, :3], (system[k][2] for k in "FHR")
     C = system["G"][2 - shift] @ C[2 - shift]
     if shift:
@@ -48,7 +52,7 @@ def test_the_gains_are_the_textbooks(shift):
         inverse = np.linalg.inv(H @ P @ H.T + R)
         K = P @ H.T @ inverse
         after, ahead = P - K @ H @ P, (F @ P @ H.T + C) @ inverse
-    actual = run.gain[2, :3], run.cov[2, :3, :3], run.predictor_gain[2, :3]
+    actual = run.gain[2, :3], run.filtered_cov[2, :3, :3], run.predictor_gain[2, :3]
     assert_close(actual, (K, after, ahead))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
+from kfjax import transforms
 from kfjax.transforms import change_measurement, change_state, inflate
 from tests import oracle
 from tests.oracle import as_model, assert_close, assert_same_estimates, random_system, unit
@@ -91,3 +92,14 @@ def test_learned_values_keep_their_names_and_nothing_recompiles():
     names = {x.name for x in marked if isinstance(x, kf.Positive | kf.Real)}
     assert names == {"dynamics.Q", "r", "A", "inflation.Q", "inflation.Q_2"}
     assert jax.tree.structure(build(1.0)) == jax.tree.structure(build(2.0))
+
+
+def test_a_transformed_model_saves(tmp_path):
+    model = inflate(unit(R=kf.Positive(2.0)), Q=2.0, R=3.0)
+    model = transforms.previous_step_correlation(change_state(model, 2.0), 0.1)
+    shaping = kf.LinearDynamics(0.5, 1.0)
+    model = transforms.coloured_measurement_noise(model, shaping, prior=kf.Gaussian(0, 1))
+    kf.save(model, tmp_path / "model")
+    loaded = kf.load(tmp_path / "model")
+    assert jax.tree.structure(loaded) == jax.tree.structure(model)
+    assert_close(loaded, model, 0)
