@@ -27,7 +27,7 @@ def with_scaled_noise(step: Step, factor: Scalar) -> Step:
 def stretching(step: Step, centre: Vector, factor: Scalar) -> Step:
     """`step`, with dynamics that multiply the covariance about `centre` by `factor`."""
     model = step.model
-    dynamics = _Stretch(centre, factor, step.angles, None)
+    dynamics = _Stretch(centre=centre, factor=factor, angles=step.angles, names=None)
     return dataclasses.replace(step, model=Model(dynamics, model.sensor, model.prior))
 
 
