@@ -88,4 +88,6 @@ def intervals(times: AnyArray) -> AnyArray:
     Differences are taken before any cast: in float32, Unix times are 128 seconds apart.
     """
     xp = namespace(times)
+    if xp is jnp:  # fused with whatever computed them, equal times could differ by a rounding error
+        times = jax.lax.optimization_barrier(times)
     return in_seconds(xp.diff(times, axis=-1, append=times[..., -1:]))

@@ -113,6 +113,11 @@ def test_an_exact_prediction_is_checked_against_its_measurement():
         assert kf.filter(unit(Q=0, R=0), [2, 3]).fault == kf.Fault.CONTRADICTION
 
 
+def test_repeated_times_that_are_computed_under_jit():
+    stamps = jnp.repeat(jnp.linspace(0.1, 7.3, 20), 2)
+    assert jax.jit(lambda p, t: kf.filter(WALK, np.ones(40), times=p * t).ok)(1.1, stamps)
+
+
 def test_repeated_times():
     assert_close(scalars(kf.filter(WALK, [1, 3], times=[0, 0]))[:, 1], np.array([4 / 3, 1 / 3]))
 

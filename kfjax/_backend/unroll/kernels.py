@@ -23,8 +23,8 @@ Users = dict[Node, set[Node | None]]
 
 # Earlier versions of XLA compile such a loop correctly, but do not vectorise it.
 VECTORISED = jax.__version_info__ >= (0, 12)
-# One call of a scalar library function would keep the whole loop from being vectorised.
-_VECTORISES = frozenset(
+# Any other function is a call, which would keep the loop from being vectorised, or not compile.
+_PLAIN = frozenset(
     """abs add and clamp convert_element_type div eq exp floor ge gt integer_pow is_finite le log lt
     max min mul ne neg not or round select_n sign sqrt square stop_gradient sub xor""".split()  # noqa: SIM905
 )
@@ -41,10 +41,8 @@ def fuses(node: Node) -> bool:
     if node.shape != () or not isinstance(node.compute, lanes.Elementwise):
         return False
     name = node.compute.primitive.name
-    if name in ("lgamma", "digamma"):  # under shard_map these are custom calls, and XLA aborts
-        return False
-    vectorises = name in _VECTORISES or (name == "atan2" and node.dtype == np.float64)
-    return not node.varying or (VECTORISED and vectorises)
+    plain = name in _PLAIN or (name == "atan2" and node.dtype == np.float64)
+    return plain and (VECTORISED or not node.varying)
 
 
 @dataclasses.dataclass(frozen=True)
