@@ -31,10 +31,15 @@ def check_target(path: Path, source: Path | None) -> None:
         raise TableError(f"{path} cannot be written: permission denied.")
 
 
+def is_table_name(path: Path) -> bool:
+    """Whether the name gives a format that `write_table` knows."""
+    return path.name.lower().endswith(_ENDINGS)
+
+
 def check_table_target(path: Path, source: Path | None) -> None:
     """Refuse a path to which `write_table` cannot write. Cheap, so ask before a long run."""
     check_target(path, source)
-    if not path.name.lower().endswith(_ENDINGS):
+    if not is_table_name(path):
         raise TableError(f"{path} must end in one of {', '.join(_ENDINGS)}, to give its format.")
 
 
