@@ -9,7 +9,15 @@ from kfjax._learning.metric import measure, slope
 from kfjax._learning.monitor import Monitor
 from kfjax._learning.objective import Objective, Point
 from kfjax._learning.space import Vector
-from kfjax._learning.verdict import NEAR_ENOUGH, Ending, Status, allowance, escape
+from kfjax._learning.verdict import (
+    NEAR_ENOUGH,
+    TOO_ROUGH,
+    Ending,
+    Status,
+    allowance,
+    escape,
+    roughness,
+)
 
 _PATIENCE = 50  # the fewest steps without progress after which a fit is given up
 _HALVINGS = 30
@@ -56,6 +64,8 @@ def iterate(
         if arrived.any():
             way_out = escape(metric, best, arrived, tolerance)
             status[objective.rows(way_out.x != best.x).any(1)] = Status.PLATEAU
+            rough = arrived & (roughness(metric, best) >= TOO_ROUGH)
+            status[rough], distance[rough] = Status.STALLED, np.inf
         if monitor.exhausted:
             status[status == Status.RUNNING] = Status.STEP_LIMIT
     return Ending(monitor.best, status, distance)

@@ -20,8 +20,8 @@ _REASONS = {
     ),
     Status.UNBOUNDED: (
         "the likelihood grows without limit as {names} runs to its boundary. The model can match "
-        "part of the data exactly, as when a channel is constant or repeats another. Drop that "
-        "channel, fix the value, or add a penalty."
+        "part of the data exactly, as when a channel is constant or repeats another, or a reading "
+        "is repeated at the same time. Drop that data, fix the value, or add a penalty."
     ),
     Status.PLATEAU: (
         "the optimiser came to rest on a plateau or a saddle, and higher likelihoods lie beyond. "

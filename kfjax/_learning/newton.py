@@ -12,7 +12,17 @@ from kfjax._learning.metric import REACH, Metric, measure, slope
 from kfjax._learning.monitor import Monitor
 from kfjax._learning.objective import Objective, Point
 from kfjax._learning.space import Vector
-from kfjax._learning.verdict import NEAR_ENOUGH, Ending, Status, allowance, escape
+from kfjax._learning.verdict import (
+    NEAR_ENOUGH,
+    TOO_ROUGH,
+    Ending,
+    Status,
+    allowance,
+    escape,
+    in_a_pit,
+    roughness,
+    scan,
+)
 
 _MEMORY = 30
 _LONG_ROUND = 200  # steps between restarts, where the Hessian is not measured
@@ -38,10 +48,16 @@ def minimise(objective: Objective, point: Point, tolerance: float, monitor: Moni
         resting = running & ((distance < tolerance) | (idle >= np.where(near, 1, _PATIENCE)))
         before = point
         if resting.any():
+            rough = roughness(metric, point)
+            arrived = (near | (distance < tolerance)) & (rough < TOO_ROUGH)
             point = escape(metric, point, resting, tolerance)
+            if metric.exact:
+                point = scan(objective, point, resting & (~arrived | in_a_pit(objective, point)))
             resting &= objective.rows(point.x == before.x).all(1)
-            status[resting] = Status.STALLED
-            status[resting & (near | (distance < tolerance))] = Status.CONVERGED
+            status[resting] = np.where(arrived, Status.CONVERGED, Status.STALLED)[resting]
+            distance[resting & (rough >= TOO_ROUGH)] = np.inf
+            if (point.x != before.x).any() and not monitor.exhausted:
+                monitor.record(point)
         if monitor.exhausted:
             status[status == Status.RUNNING] = Status.STEP_LIMIT
             break

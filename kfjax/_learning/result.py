@@ -47,7 +47,10 @@ class Fit:
         self._objective, self._ending = objective, ending
         space, leaves = objective.space, jax.tree.leaves(system)
         values = space.params(ending.point.x)
-        held = {name: values[name].astype(leaves[at[0]].dtype) for name, at in space.slots}
+        held = {
+            name: values[name].astype(np.promote_types(leaves[at[0]].dtype, space.dtype))
+            for name, at in space.slots
+        }
         self.model, self.method = substitute(system, space.slots, held)
         self.params: Params = {name: value[()] for name, value in values.items()}
         self.log_likelihood = float(ending.point.log_likelihood.sum())

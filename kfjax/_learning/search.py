@@ -44,6 +44,15 @@ def default_optimiser(objective: Objective, tolerance: float, batches: Batches |
             rough = minimise(few, start, 0.3, Monitor(start, monitor.max_steps))
             nearer = objective(rough.point.x)
             point = nearer.where(nearer.value < point.value, point)
-        return minimise(objective, point, tolerance, monitor)
+        ending = minimise(objective, point, tolerance, monitor)
+        # One repeated reading is enough to send a variance to zero, past a sound optimum that a
+        # start on the other side would find.
+        lost = running_away(objective, ending.point) & (objective.space.domain.bounds == 1)
+        if not lost.any() or monitor.exhausted:
+            return ending
+        x = point.x + lost * np.sign(ending.point.gradient) * np.log(1e12)
+        x = np.where(objective.spread(objective.rows(lost).any(1)), x, ending.point.x)
+        again = minimise(objective, objective(objective.space.clip(x)), tolerance, monitor)
+        return better_of(objective, ending, again)
 
     return optimise

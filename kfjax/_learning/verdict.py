@@ -15,6 +15,9 @@ from kfjax._learning.space import Vector
 NEAR_ENOUGH = 0.1
 # A logarithm with less curvature than this has a standard error of more than ten.
 FLAT = 0.01
+# A likelihood that strays this far from its own slopes, within a standard error, has no optimum
+# that can be trusted. A gate's jumps are usually smaller.
+TOO_ROUGH = 3.0
 _RUNG = 2.0
 
 
@@ -64,6 +67,48 @@ def running_away(objective: Objective, point: Point) -> Bool[np.ndarray, " size"
     return (room < 2) & (abs(point.gradient) > 0.1)
 
 
+@np.errstate(all="ignore")
+def roughness(metric: Metric, point: Point) -> Float[np.ndarray, " fits"]:
+    """How far the objective strays from what its slopes foretell, about a standard error away."""
+    objective, space = metric.objective, metric.objective.space
+    longest = np.where(space.domain.bounds > 0, 0.3, abs(point.x) / 10)
+    step = np.minimum(abs(metric.diagonal * len(point.x) / objective.fits) ** -0.5, longest)
+    return np.maximum(*(_unforetold(objective, point, sign * step)[0] for sign in (1, -1)))
+
+
+@np.errstate(all="ignore")
+def in_a_pit(objective: Objective, point: Point) -> Bool[np.ndarray, " fits"]:
+    """Whether the slopes lose all meaning within a tenth of each logarithm.
+
+    An EKF that has lost its track has a likelihood full of narrow pits, each a true local optimum.
+    """
+    error, rise = _unforetold(objective, point, 0.1 * (objective.space.domain.bounds == 1))
+    return error > 1 + abs(rise) / 4
+
+
+def _unforetold(objective: Objective, point: Point, step: Vector) -> tuple[np.ndarray, np.ndarray]:
+    """How far the trapezium rule is from the rise over a step, and that rise."""
+    trial = objective(objective.space.clip(point.x + step))
+    rise = trial.value - point.value
+    foretold = objective.dot(trial.x - point.x, trial.gradient + point.gradient) / 2
+    error = abs(rise - foretold) - allowance(objective, point)
+    return np.where(np.isfinite(error), error, 0), rise
+
+
+def scan(objective: Objective, point: Point, chosen: np.ndarray) -> Point:
+    """The best of some long leaps in each logarithm in turn, for where slopes are no guide."""
+    space = objective.space
+    movable = objective.spread(chosen) & (space.domain.bounds == 1)
+    for column in (column for column in space.columns() if movable[column].any()):
+        origin = point.x
+        for factor in (1e-6, 1e-3, 0.1, 10, 1e3):
+            x = origin.copy()
+            x[column] += np.log(factor) * movable[column]
+            trial = objective(space.clip(x))
+            point = trial.where(trial.value < point.value - allowance(objective, point), point)
+    return point
+
+
 def escape(metric: Metric, point: Point, chosen: np.ndarray, tolerance: float) -> Point:
     """A better point for each chosen fit that is on a plateau or a saddle, and else the same."""
     objective = metric.objective
@@ -97,7 +142,7 @@ def _leave_plateaus(metric: Metric, point: Point, chosen: np.ndarray, tolerance:
         point = trial.where(trial.value <= point.value + tolerance**2, point)
     inward = np.where(bounds == 2, -np.sign(point.x), inward)
     gained = point.value < start.value - allowance(objective, start)
-    for column in space.columns():
+    for column in (column for column in space.columns() if flat[column].any()):
         waiting = np.zeros(len(flat), bool)
         waiting[column] = (flat & (inward * slope(objective, point) < 0))[column]
         if not waiting.any():
