@@ -15,9 +15,9 @@ from kfjax._drivers.stream import stream
 from kfjax._learning.em import EM
 from kfjax._learning.fit import fit
 from kfjax._learning.result import Fit
-from kfjax._methods.iterated import IteratedSmoother
 from kfjax._methods.gaussian_sum import GaussianSum
 from kfjax._methods.imm import IMM
+from kfjax._methods.iterated import IteratedSmoother
 from kfjax._methods.kalman import CKF, EKF, KF, UKF, LinearisedKF
 from kfjax._methods.outliers import Gated, StudentT
 from kfjax._methods.parallel import Parallel
@@ -31,8 +31,8 @@ from kfjax._model.model import Model
 from kfjax._model.priors import Gaussian
 from kfjax._model.probabilities import Probabilities
 from kfjax._model.sensors import LinearSensor, Sensor
-from kfjax._model.switching import Switching
 from kfjax._model.shard import Shard
+from kfjax._model.switching import Switching
 from kfjax._model.tracks import Tracks
 from kfjax._model.values import Bounded, Covariance, PerStep, PerTrack, Positive, Real
 from kfjax._saving.file import load, save

@@ -25,6 +25,7 @@ class Innovations:
     track: Int[np.ndarray, " rows"]
     step: Int[np.ndarray, " rows"]
     ids: tuple[Hashable, ...] | None
+    robust: bool  # whether the method discounts large innovations
 
     @functools.cached_property
     def dof(self) -> Int[np.ndarray, " rows"]:
@@ -73,8 +74,9 @@ def innovations_of(estimates: Estimates | Innovations) -> Innovations:
         return estimates
     require(estimates, "whitened")
     whitened, (track, step) = estimates.rows("whitened").astype(float), positions(estimates)
-    flagged = outliers_of(estimates)
-    return Innovations(whitened, flagged, track, step, estimates.ids).without(failed(estimates))
+    flagged, robust = outliers_of(estimates), "outlier" in estimates.fields
+    found = Innovations(whitened, flagged, track, step, estimates.ids, robust)
+    return found.without(failed(estimates))
 
 
 def require(estimates: Any, *fields: str) -> None:

@@ -12,6 +12,9 @@ from kfjax.diagnostics._innovations import Innovations, innovations_of, ratio, t
 # With enough data any model is rejected. A correlation below this passes, and so does a mean below
 # this many standard deviations.
 _NEGLIGIBLE = 0.05
+# A robust method acts on only part of a large innovation, and so meets the rest again. Under a
+# right Gaussian model, Student's t leaves a correlation of about 0.1.
+_FROM_ROBUSTNESS = 0.15
 _LAGS = 10
 
 
@@ -24,7 +27,7 @@ class Whiteness:
         stderr: Of each autocorrelation, under a right model.
         statistic: `(m,)`, chi-squared with a degree of freedom for each lag that has data.
         p_value: `(m,)`.
-        passed: `(m,)`: whether chance explains the correlations, or they are all below 0.05.
+        passed: `(m,)`: whether chance explains the correlations, or they are all negligible.
     """
 
     autocorrelation: Float[np.ndarray, "m lags"] = dataclasses.field(repr=False)
@@ -83,7 +86,8 @@ def whiteness(
     statistic = np.where(dof > 0, np.nansum((correlation / stderr) ** 2, 1), np.nan)
     p_value = special.chdtrc(dof, statistic)
     # A lag with few pairs is large by chance, and must not lend its size to another's certainty.
-    large = (abs(correlation) > np.maximum(_NEGLIGIBLE, stderr)).any(1)
+    negligible = np.where(found.robust & (correlation > 0), _FROM_ROBUSTNESS, _NEGLIGIBLE)
+    large = (abs(correlation) > np.maximum(negligible, stderr)).any(1)
     passed = ~((p_value < tail_of(level) / m) & large)
     return Whiteness(correlation, stderr, statistic, p_value, passed)
 

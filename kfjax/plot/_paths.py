@@ -137,7 +137,7 @@ def _outliers(ax: Axes, points: np.ndarray) -> None:
     distance = (abs(points - middle) / half).max(1)
     far = distance > 1.25
     if not far.all():
-        ax.plot(*points[~far].T, label="outlier", **style.OUTLIER)
+        ax.plot(*points[~far].T, label="outlier", **style.crosses(len(points)))
     if far.any():
         edge = middle + (points[far] - middle) * 1.1 / distance[far, None]
         east, north = (points[far] - middle).T

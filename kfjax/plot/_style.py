@@ -84,13 +84,19 @@ def padded(values: np.ndarray, margin: float = 0.06) -> tuple[float, float] | No
     return values.min() - margin * span, values.max() + margin * span
 
 
+def crosses(count: int) -> Style:
+    """The look of this many outliers, which must not bury the estimates."""
+    size = float(np.interp(np.log10(count + 1), [1.5, 3], [5, 2.5]))
+    return OUTLIER | {"markersize": size, "markeredgewidth": size / 5, "rasterized": count > MANY}
+
+
 def show_outliers(ax: Axes, x: np.ndarray, y: np.ndarray, view: tuple[float, float] | None) -> None:
     """Mark outliers in a series. Those beyond the view point to it from its edge."""
     low, high = view or (-np.inf, np.inf)
     for marker, here in (("x", (low <= y) & (y <= high)), ("^", y > high), ("v", y < low)):
         if here.any():
             label = "outlier" if marker == "x" else "far outlier"
-            style: dict[str, Any] = OUTLIER | {"marker": marker, "rasterized": here.sum() > MANY}
+            style: dict[str, Any] = crosses(len(x)) | {"marker": marker}
             ax.plot(x[here], np.clip(y[here], low, high), label=label, clip_on=False, **style)
 
 

@@ -67,3 +67,10 @@ def test_diffuse_steps_and_outliers_have_no_degrees_of_freedom():
     report = check(estimates)
     assert report.ok
     assert report.scope == "Tested on 198 steps, leaving out 1 outlier."
+
+
+def test_a_robust_method_is_not_blamed_for_the_correlation_that_it_leaves():
+    _, y = throws(0, tracks=200)
+    report = check(thrown(), y, method=kf.StudentT())
+    assert report.whiteness.autocorrelation[:, 0].min() > 0.05
+    assert report.ok
