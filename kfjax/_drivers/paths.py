@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -21,6 +20,7 @@ from kfjax._methods.bank import BankFilter
 from kfjax._methods.method import Details, Method
 from kfjax._methods.parallel import Parallel
 from kfjax._model.angles import wrap
+from kfjax._model.arrays import as_count
 from kfjax._model.choices import find
 from kfjax._model.faults import Fault
 from kfjax._model.model import Model
@@ -54,8 +54,7 @@ def sample_paths(
         `(samples, T, n)`, with a leading axis of tracks for a batch, or a list of such arrays for
         `Tracks`. A track that fails is all NaN, and an eager call warns.
     """
-    if samples is not None and not (isinstance(samples, int | np.integer) and samples >= 1):
-        raise ValueError(f"samples must be a whole number, 1 or more, but is {samples!r}.")
+    count = 1 if samples is None else as_count(samples, "samples")
     data = read_data(y, times, inputs)
     keys = split_key(key, len(data.lengths))
     problem = prepare(model, data, method, PerTrack(keys) if data.batched else keys[0])
@@ -66,7 +65,7 @@ def sample_paths(
         )
     smoother = smoother_for(problem.method, _NEEDED)
     smoother = in_parallel(smoother) if isinstance(problem.method, Parallel) else smoother
-    drawn = estimate(problem, data, _Sampler(smoother, int(samples or 1)))
+    drawn = estimate(problem, data, _Sampler(smoother, count))
 
     def arranged(paths: Any) -> Any:
         return paths[..., 0, :] if samples is None else paths.swapaxes(-2, -3)

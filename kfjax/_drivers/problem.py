@@ -34,7 +34,7 @@ from kfjax._model.choices import find
 from kfjax._model.faults import NumericalWarning
 from kfjax._model.model import Model
 from kfjax._model.places import Place, placed, places
-from kfjax._model.values import freeze
+from kfjax._model.values import as_arrays
 
 # A kernel runs one track. It is compiled once, so it must be hashable.
 Kernel = Callable[[Track], Outcome]
@@ -51,10 +51,6 @@ class Problem(eqx.Module):
     patterns: tuple[Pattern | None, ...] = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
     tuning: Tuning = eqx.field(static=True)
-
-    def with_model(self, model: Model) -> "Problem":
-        """The same problem for a model that differs only in its learned values."""
-        return dataclasses.replace(self, model=model)
 
     def run(self, kernel: Kernel, *, batched: bool = True) -> list[Outcome]:
         """The outcome for each group, with a leading axis of its tracks if `batched`."""
@@ -96,15 +92,6 @@ def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) 
     patterns = tuple(pattern_of(place, leaf) for place, leaf in system)
     tuning = dataclasses.replace(current_tuning(), devices=data.devices)
     return Problem(model, method, extra, groups, order, patterns, dtype, tuning)
-
-
-def as_arrays(tree: Any) -> Any:
-    """`tree`, which may have been edited since it was built, with arrays for all its leaves."""
-    if all(map(eqx.is_array, jax.tree.leaves(tree))):
-        return tree
-    return freeze(
-        jax.tree.map(lambda x: np.asarray(x, float) if type(x) in (int, float) else x, tree)
-    )
 
 
 def working_dtype(y: AnyArray, leaves: list[AnyArray]) -> Any:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from kfjax._drivers.problem import as_arrays, cast
+from kfjax._drivers.problem import cast
 from kfjax._drivers.state import Contents, Layout, State, pack
 from kfjax._drivers.track import Tally
 from kfjax._methods.default import method_for
@@ -22,7 +22,7 @@ from kfjax._model.faults import Fault, NumericalWarning, fault_if, first_of
 from kfjax._model.functions import Instant
 from kfjax._model.model import Model, Step
 from kfjax._model.places import places
-from kfjax._model.values import resolve
+from kfjax._model.values import as_arrays, resolve
 
 
 def init(model: Model, *, method: Method | None = None) -> State:

@@ -24,7 +24,7 @@ from kfjax._backend.linalg import (
 )
 from kfjax._forms import factors
 from kfjax._forms.covariance import Cov, Joseph
-from kfjax._forms.factors import Columns, Scalar, Square
+from kfjax._forms.factors import Columns, Square
 from kfjax._forms.form import (
     Conditioned,
     Form,
@@ -34,7 +34,7 @@ from kfjax._forms.form import (
     lost,
     one_by_one,
 )
-from kfjax._model.maps import Noise
+from kfjax._model.maps import Noise, Scalar
 
 
 class Factored(NamedTuple):

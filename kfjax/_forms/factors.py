@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import SMALL, safe_divide
 from kfjax._forms.form import ScalarUpdate, flush, over_rows
+from kfjax._model.maps import Scalar
 
-Scalar = Float[Array, ""]
 Square = Float[Array, "n n"]
 
 

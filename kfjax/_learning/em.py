@@ -23,9 +23,10 @@ from kfjax._learning.objective import Objective, Point
 from kfjax._learning.space import Parameter, Params, Vector, substitute
 from kfjax._methods.kalman import EKF, KF
 from kfjax._model.dynamics import LinearDynamics
+from kfjax._model.inspection import at_start, state_count
 from kfjax._model.places import placed
 from kfjax._model.sensors import LinearSensor
-from kfjax._model.values import Bounded, Real, resolve
+from kfjax._model.values import Bounded, Real
 
 # For each part, the field that is V, and those that multiply the state, the inputs and one.
 _REGRESSIONS = {
@@ -111,10 +112,10 @@ class EMSteps:
         """How many components the noise has."""
         if part == "sensor":
             return self.width
-        states = _states(self.problem.model.dynamics)
+        states = state_count(self.problem.model.dynamics, "EM")
         if part == "prior" or module.G is None:
             return states
-        return _entries(module.G) // states
+        return np.size(at_start(module.G)) // states
 
     def _second_moments(
         self, part: str, kinds: list[str], moments: list[np.ndarray]
@@ -131,16 +132,6 @@ class EMSteps:
             products[:, : mean.shape[1], : mean.shape[1]] += cov
         sizes = [columns[kind].shape[1] for kind in kinds]
         return sizes, np.add.reduceat(products * cases[:, None, None], self.firsts)
-
-
-def _entries(value: Any) -> int:
-    """How many numbers a field has at one step of one track."""
-    place, _ = placed(value)[0]
-    return int(np.prod(np.shape(resolve(value))[place.leading :]))
-
-
-def _states(dynamics: Any) -> int:
-    return round(_entries(dynamics.F) ** 0.5)
 
 
 def _as_matrices(V: np.ndarray, size: int) -> np.ndarray:

@@ -5,7 +5,6 @@ import warnings
 from typing import Any
 
 import jax
-import numpy as np
 import optax
 
 from kfjax._drivers.data import Data
@@ -24,6 +23,7 @@ from kfjax._learning.spread import gather
 from kfjax._learning.starts import Starts, starting_points
 from kfjax._learning.uncertainty import MOST_COORDINATES
 from kfjax._methods.method import Method
+from kfjax._model.arrays import as_count
 from kfjax._model.faults import NumericalWarning
 from kfjax._model.model import Model
 
@@ -138,10 +138,9 @@ def _check_options(
         )
     if penalty is not None and not callable(penalty):
         raise ValueError(f"penalty must be a function of the dict of parameters, not {penalty!r}.")
-    counts = ("batch_size", 1 if batch_size is None else batch_size, 1), ("max_steps", max_steps, 0)
-    for name, count, least in counts:
-        if not isinstance(count, int | np.integer) or count < least:
-            raise ValueError(f"{name} must be a whole number of at least {least}, not {count!r}.")
+    if batch_size is not None:
+        as_count(batch_size, "batch_size")
+    as_count(max_steps, "max_steps", least=0)
     if tolerance is not None and not 0 < tolerance <= 1:
         raise ValueError(
             f"tolerance is in standard errors, and must be above 0 and at most 1, not {tolerance}."

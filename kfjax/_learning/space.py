@@ -149,9 +149,6 @@ def _parameters(system: Any, separate: bool) -> list[Parameter]:
         z = checked(name, bijection, start)
         leaves, own = tuple(use[0] for use in uses), place.per_track and separate
         own = own and z.ndim >= min(start.ndim, 2)  # or its tracks differ in their coordinates
-        own = own and z.ndim >= min(
-            start.ndim, 2
-        )  # or else the tracks' coordinates differ in number
         parameters.append(Parameter(name, leaves, start, bijection, own, z.shape, place))
     if not parameters:
         raise ValueError(

@@ -8,17 +8,12 @@ from kfjax._methods.kalman import EKF, KF
 from kfjax._methods.method import Method
 from kfjax._model.choices import each_mode, find, switching_in
 from kfjax._model.mixture import AbstractMixture
-from kfjax._model.model import Model
+from kfjax._model.model import Model, require_model
 
 
 def method_for(model: Any, method: Any) -> Method:
     """`method`, or the default for this model, made ready to run."""
-    if not isinstance(model, Model):
-        hint = " Pass its `.model`." if isinstance(getattr(model, "model", None), Model) else ""
-        raise ValueError(
-            f"The first argument must be a Model(dynamics, sensor, prior), but is a "
-            f"{type(model).__name__}.{hint}"
-        )
+    require_model(model)
     if method is None:
         method = _default(model)
     if not isinstance(method, Method):

@@ -15,7 +15,7 @@ from kfjax._methods.bank import Bank, BankFilter, flattened, inner_method, lag_c
 from kfjax._methods.kalman import EKF
 from kfjax._methods.method import Belief, Details, Method, Updated
 from kfjax._methods.reshaping import excess, group, merge, split
-from kfjax._model.arrays import as_floats, is_traced
+from kfjax._model.arrays import as_count, as_floats, is_traced
 from kfjax._model.choices import as_if_gaussian, collapsed, find, for_each_component, with_parts
 from kfjax._model.faults import Code
 from kfjax._model.mixture import AbstractMixture
@@ -56,15 +56,11 @@ class GaussianSum(BankFilter):
         min_weight: float = 0.0,
     ) -> None:
         self.method = inner_method(method, "GaussianSum", EKF)
-        if components is not None and not (
-            isinstance(components, int | np.integer) and components >= 1
-        ):
-            raise ValueError(f"components must be a whole number, 1 or more, not {components!r}.")
         if not 0 <= min_weight < 1:
             raise ValueError(f"min_weight must be at least 0 and below 1, but is {min_weight}.")
         if find(GaussianSum, self.method):
             raise ValueError("One GaussianSum takes every mixture in a model; do not nest another.")
-        self.components = None if components is None else int(components)
+        self.components = None if components is None else as_count(components, "components")
         self.max_variance = None if max_variance is None else _as_bound(max_variance)
         self.min_weight = float(min_weight)
 

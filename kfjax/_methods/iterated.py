@@ -5,9 +5,9 @@ from typing import ClassVar, Self
 import equinox as eqx
 
 from kfjax._methods.bank import BankFilter
-from kfjax._methods.kalman import at_least_one
 from kfjax._methods.method import Method
 from kfjax._methods.wrapper import Wrapper
+from kfjax._model.arrays import as_count
 from kfjax._model.choices import find
 from kfjax._model.model import Model
 
@@ -29,7 +29,7 @@ class IteratedSmoother(Wrapper):
     iterations: int = eqx.field(static=True)
 
     def __init__(self, method: Method | None = None, *, iterations: int = 5) -> None:
-        self.method, self.iterations = method, at_least_one(iterations)
+        self.method, self.iterations = method, as_count(iterations, "iterations")
 
     def adapt(self, model: Model) -> Self:
         adapted = super().adapt(model)

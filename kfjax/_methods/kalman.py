@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 
 from kfjax._forms.form import Form
 from kfjax._forms.named import Sequential, form_named
@@ -13,6 +12,7 @@ from kfjax._linearisers.sigma_points import SigmaPoints
 from kfjax._linearisers.taylor import FirstOrder, SecondOrder
 from kfjax._methods.gaussian import GaussianFilter, Normal
 from kfjax._methods.mode import towards_mode
+from kfjax._model.arrays import as_count
 from kfjax._model.checks import check_values
 from kfjax._model.maps import Conditional
 from kfjax._model.model import Model, Step
@@ -69,7 +69,7 @@ class EKF(GaussianFilter):
             raise ValueError(f"order must be 1 or 2, but is {order!r}.")
         self.lineariser = FirstOrder() if order == 1 else SecondOrder()
         self.form = form_named(form, sequential)
-        self.iterations = at_least_one(iterations)
+        self.iterations = as_count(iterations, "iterations")
 
     def observation(self, belief: Normal, step: Step) -> Conditional:
         function = step.observation(belief.mean)
@@ -147,9 +147,3 @@ class CKF(GaussianFilter):
     def __init__(self, form: str | Form = "joseph", *, sequential: Sequential = None) -> None:
         self.lineariser = SigmaPoints(alpha=1.0, beta=0.0, kappa=0.0)
         self.form = form_named(form, sequential)
-
-
-def at_least_one(iterations: Any) -> int:
-    if not isinstance(iterations, int | np.integer) or iterations < 1:
-        raise ValueError(f"iterations must be a whole number, 1 or more, but is {iterations!r}.")
-    return int(iterations)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from kfjax._backend.loops import select, when
 from kfjax._methods.method import Belief, Details, Method, Updated
@@ -17,12 +17,11 @@ from kfjax._methods.wrapper import Wrapper
 from kfjax._model.altered import stretching, with_scaled_noise
 from kfjax._model.arrays import is_traced
 from kfjax._model.faults import Code, first_of
+from kfjax._model.maps import Scalar
 from kfjax._model.model import Step
 from kfjax._model.places import holds, placed
 from kfjax._model.priors import Moments
 from kfjax._model.values import as_value
-
-Scalar = Float[Array, ""]
 
 
 class Watched(NamedTuple):

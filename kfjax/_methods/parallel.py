@@ -5,10 +5,10 @@ from typing import ClassVar, Self
 import equinox as eqx
 
 from kfjax._forms.covariance import CovarianceForm
-from kfjax._methods.kalman import at_least_one
 from kfjax._methods.method import Method
 from kfjax._methods.remedies import Remedy, is_plain
 from kfjax._methods.wrapper import Wrapper
+from kfjax._model.arrays import as_count
 from kfjax._model.diffuse import is_diffuse
 from kfjax._model.model import Model
 
@@ -36,7 +36,7 @@ class Parallel(Wrapper):
         if isinstance(method, Method):
             _check(method)
         self.method = method
-        self.iterations = None if iterations is None else at_least_one(iterations)
+        self.iterations = None if iterations is None else as_count(iterations, "iterations")
 
     def adapt(self, model: Model) -> Self:
         if is_diffuse(model.prior):

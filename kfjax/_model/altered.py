@@ -8,27 +8,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import identity
+from kfjax._model.choices import with_parts
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.functions import Instant
-from kfjax._model.maps import Conditional, Map, Noise, Vector
-from kfjax._model.model import Model, Step
+from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
+from kfjax._model.model import Step
 from kfjax._model.sensors import AbstractSensor
-
-Scalar = Float[Array, ""]
 
 
 def with_scaled_noise(step: Step, factor: Scalar) -> Step:
     """`step`, with the covariance of its measurement noise multiplied by `factor`."""
-    model = step.model
-    sensor = _NoisierSensor(model.sensor, factor)
-    return dataclasses.replace(step, model=Model(model.dynamics, sensor, model.prior))
+    return with_parts(step, sensor=_NoisierSensor(step.model.sensor, factor))
 
 
 def stretching(step: Step, centre: Vector, factor: Scalar) -> Step:
     """`step`, with dynamics that multiply the covariance about `centre` by `factor`."""
-    model = step.model
     dynamics = _Stretch(centre=centre, factor=factor, angles=step.angles, names=None)
-    return dataclasses.replace(step, model=Model(dynamics, model.sensor, model.prior))
+    return with_parts(step, dynamics=dynamics)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -43,6 +43,13 @@ def as_floats(value: Any, name: str) -> AnyArray:
         ) from None
 
 
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """An argument that says how many."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, but is {value!r}.")
+    return int(value)
+
+
 def _holds_mask(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(isinstance(item, np.ma.MaskedArray) for item in value)

@@ -28,7 +28,7 @@ def check_values(tree: Any, owner: str = "") -> None:
         bad = np.isnan(value) if place.kind == "params" else ~np.isfinite(value)
         _refuse(bad, name, place, "must be finite, but holds NaN or infinity")
         if place.kind in ("covariance", "covariances"):
-            _check_covariance(value, name, place)
+            check_covariance(value, name, place)
         if place.kind in ("weights", "probabilities") and value.ndim > place.leading:
             _check_weights(value, name, place)
 
@@ -41,7 +41,7 @@ def _check_weights(value: np.ndarray, name: str, place: Place) -> None:
         _refuse(~sums_to_one(value), name, place, "must sum to 1 along each row, but does not")
 
 
-def _check_covariance(value: np.ndarray, name: str, place: Place) -> None:
+def check_covariance(value: np.ndarray, name: str, place: Place) -> None:
     shape = value.shape[place.leading + (place.kind == "covariances") :]
     if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]):
         raise ValueError(

@@ -1,6 +1,5 @@
 """Dynamics in continuous time, measured at any times."""
 
-import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,8 +11,8 @@ from kfjax._model.discretise import discretise
 from kfjax._model.dynamics import DrivenDynamics, forcing, states
 from kfjax._model.flow import Flow
 from kfjax._model.functions import Instant, as_value_or_function, is_function
-from kfjax._model.integrate import Integrator, Scalar
-from kfjax._model.maps import AffineMap, Map, Noise, Vector
+from kfjax._model.integrate import Integrator
+from kfjax._model.maps import AffineMap, Map, Noise, Scalar, Vector
 from kfjax._model.places import holds
 from kfjax._model.shapes import as_matrix
 from kfjax._model.values import as_value
@@ -94,13 +93,10 @@ class ContinuousDynamics(DrivenDynamics):
             F, B, Q = discretise(A, b[:, None], self._noise(like, now).cov, now.dt)
             return AffineMap(jnp.asarray(F), B[:, 0], lambda x, _: Noise(Q), self.angles)
 
-        def later(s: Scalar) -> Instant:
-            return dataclasses.replace(now, t=now.t + s)
-
         def f(x: Vector, s: Scalar) -> Vector:
-            return self.rate(x, later(s))
+            return self.rate(x, now.after(s))
 
         def W(x: Vector, s: Scalar) -> Float[Array, "n n"]:
-            return self._noise(x, later(s)).cov
+            return self._noise(x, now.after(s)).cov
 
         return Flow(f, W, now.dt, self.integrator, self.angles, self.linear)

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float
 
 from kfjax._backend.linalg import diagonal, identity, rounding
 from kfjax._model.faults import Code, Fault, fault_if
-from kfjax._model.integrate import Integrator, Scalar, runge_kutta
-from kfjax._model.maps import Conditional, Map, Noise, Vector
+from kfjax._model.integrate import Integrator, runge_kutta
+from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
 
 Matrix = Float[Array, "n n"]
-Moments = tuple[Vector, Matrix, Matrix]
+Solution = tuple[Vector, Matrix, Matrix]  # the mean, F and Q
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,13 +35,13 @@ class Flow(Map):
         """With J the Jacobian of f along the path: dF/ds = J F, and dQ/ds = J Q + Q J' + W."""
         variances = _variances(cov)
 
-        def rate(z: Moments, s: Scalar) -> Moments:
+        def rate(z: Solution, s: Scalar) -> Solution:
             x, F, Q = z
             J, velocity = jax.jacfwd(lambda x: (self.f(x, s),) * 2, has_aux=True)(x)
             JQ = J @ Q
             return velocity, J @ F, JQ + JQ.T + self.W(x, s)
 
-        def relative_error(end: Moments, error: Moments, tolerance: float) -> Scalar:
+        def relative_error(end: Solution, error: Solution, tolerance: float) -> Scalar:
             (mean, F, Q), (mean_error, F_error, Q_error) = end, error
             spread = F**2 @ variances + abs(diagonal(Q))
             covariance_error = jnp.maximum(

@@ -22,6 +22,10 @@ class Instant:
     dt: Float[Array, ""]
     u: Float[Array, " k"] | None
 
+    def after(self, s: Float[Array, ""]) -> "Instant":
+        """The same step, the time `s` into its interval."""
+        return dataclasses.replace(self, t=self.t + s)
+
     def inputs(self, user: str) -> Float[Array, " k"]:
         if self.u is None:
             raise ValueError(f"{user} needs the inputs u, but none were given. Pass inputs=.")
@@ -59,7 +63,7 @@ def as_params(params: Mapping[str, Any] | None, fields: dict[str, Any]) -> dict[
     unused = set(params)
     for name, field in fields.items():
         if is_function(field):
-            unused -= set(_wanted(resolve(field), name, params))
+            unused -= set(asked_for(resolve(field), name, params))
     if unused:
         raise ValueError(
             f"params has {sorted(unused)}, which no function asks for. A function takes the state "
@@ -81,7 +85,9 @@ def _as_param(value: Any, name: str) -> Any:
     return owned(value) if eqx.is_array(value) else freeze(value)
 
 
-def _wanted(function: Callable[..., Any], name: str, params: Mapping[str, Any]) -> dict[str, bool]:
+def asked_for(
+    function: Callable[..., Any], name: str, params: Mapping[str, Any]
+) -> dict[str, bool]:
     """The names that `function` takes after the state, and whether each is required."""
     choices = ["t", "dt", "u", *params]
     try:
@@ -112,7 +118,7 @@ def evaluate(
     if not callable(value):
         return value
     known = {"t": now.t, "dt": now.dt, "u": now.u, **params}
-    wanted = _wanted(value, name, params)
+    wanted = asked_for(value, name, params)
     if wanted.get("u"):
         now.inputs(name)
     try:

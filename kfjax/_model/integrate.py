@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from kfjax._backend.loops import repeat_while, select
+from kfjax._model.maps import Scalar
 
 Z = TypeVar("Z")
-Scalar = Float[Array, ""]
 
 _STAGES = (
     (1 / 5,),

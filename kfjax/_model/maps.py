@@ -13,6 +13,7 @@ from kfjax._backend.linalg import cholesky, identity, symmetric
 from kfjax._model.angles import wrap
 from kfjax._model.faults import Code
 
+Scalar = Float[Array, ""]
 Vector = Float[Array, " n"]
 
 

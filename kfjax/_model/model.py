@@ -46,6 +46,15 @@ class Model(eqx.Module):
         return self.dynamics.linear and self.sensor.linear
 
 
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        hint = " Pass its `.model`." if isinstance(getattr(model, "model", None), Model) else ""
+        raise ValueError(
+            f"The first argument must be a Model(dynamics, sensor, prior), but is a "
+            f"{type(model).__name__}.{hint}"
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class Step:
     """What a method sees at one step of one track: a model of plain arrays, and the measurement.

@@ -182,6 +182,15 @@ def freeze(tree: Any) -> Any:
     return jax.tree.map(lambda x: x if eqx.is_array(x) else Static(x), tree)
 
 
+def as_arrays(tree: Any) -> Any:
+    """`tree`, which may have been edited since it was built, with arrays for all its leaves."""
+    if all(map(eqx.is_array, jax.tree.leaves(tree))):
+        return tree
+    return freeze(
+        jax.tree.map(lambda x: np.asarray(x, float) if type(x) in (int, float) else x, tree)
+    )
+
+
 def as_value(value: Any, name: str) -> Any:
     """An argument that stands for an array, as an array or a marker around one."""
     if isinstance(value, Marker):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._model.arrays import AnyArray, as_floats, is_traced, namespace
-from kfjax._model.checks import _check_covariance
+from kfjax._model.checks import check_covariance
 from kfjax._model.places import Place
 from kfjax._model.shapes import as_covariance, as_matrix
 
@@ -98,7 +98,7 @@ def covariance(value: Any, name: str, n: int) -> Array:
             f"{name} has shape {array.shape}; expected a number, ({n},) or ({n}, {n})."
         )
     if not is_traced(array):
-        _check_covariance(np.asarray(array), name, Place())
+        check_covariance(np.asarray(array), name, Place())
     return _as_covariance(on_device(array), n, name, "")
 
 

@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 from kfjax._drivers.run import filter
 from kfjax._methods.default import method_for
 from kfjax._methods.method import Belief, Method, Updated
-from kfjax._model.arrays import as_floats, namespace
+from kfjax._model.arrays import as_count, as_floats, namespace
 from kfjax._model.faults import Code
 from kfjax._model.functions import Instant, is_function
+from kfjax._model.inspection import at_start, observation
 from kfjax._model.model import Model, Step
 from kfjax._model.places import placed
 from kfjax._model.priors import Moments
-from kfjax.design._matrices import first, observation
 
 
 class CovarianceAnalysis(NamedTuple):
@@ -55,8 +55,7 @@ def covariance_analysis(
         if times is None and observed is None:
             raise ValueError("Say how long to run: give steps, times or observed.")
         steps = np.shape(observed)[0] if times is None else np.shape(times)[-1]
-    if not isinstance(steps, int | np.integer) or steps < 1:
-        raise ValueError(f"steps must be a whole number above zero, but is {steps!r}.")
+    steps = as_count(steps, "steps")
     m = _width(model, inputs)
     y = np.zeros((steps, m))
     if observed is not None:
@@ -89,7 +88,7 @@ def _width(model: Model, inputs: Any) -> int:
         mean = model.prior.moments(Step(model, now, jnp.zeros(0), jnp.zeros(0, bool))).mean
         return observation(model.sensor, now, mean).value
 
-    return eqx.filter_eval_shape(reading, first(model)).size
+    return eqx.filter_eval_shape(reading, at_start(model)).size
 
 
 class _Unsurprised(Method):

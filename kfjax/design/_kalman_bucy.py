@@ -14,6 +14,7 @@ from kfjax._methods.method import Method, Updated
 from kfjax._model.angles import wrap
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.faults import Code, Fault, fault_if
+from kfjax._model.inspection import observation, rate
 from kfjax._model.maps import Noise, Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.places import holds
@@ -22,7 +23,7 @@ from kfjax._model.values import as_value
 from kfjax.design import _arguments as arguments
 from kfjax.design._differential import advance
 from kfjax.design._equations import Continuous, Square
-from kfjax.design._matrices import observation, rate, through
+from kfjax.design._matrices import through
 from kfjax.design._stationary import require_gaussian
 
 

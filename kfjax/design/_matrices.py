@@ -1,51 +1,23 @@
 """The plain matrices of a linear model."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from kfjax._drivers.problem import as_arrays
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.discretise import discretise
-from kfjax._model.dynamics import AbstractDynamics, LinearDynamics, states
+from kfjax._model.dynamics import AbstractDynamics, LinearDynamics
 from kfjax._model.functions import Instant
-from kfjax._model.maps import Conditional, Noise, Vector
-from kfjax._model.places import placed
+from kfjax._model.inspection import observation, rate, transition
+from kfjax._model.maps import Noise, Vector
 from kfjax._model.sensors import AbstractSensor, LinearSensor
 from kfjax._model.shapes import as_matrix
-from kfjax._model.values import resolve
 
 T = TypeVar("T")
-
-
-def first(tree: T) -> T:
-    """Part of a model as it is at the first step of the first track, with the markers off."""
-    tree = as_arrays(tree)
-    leaves = [leaf[(0,) * place.leading] if place.leading else leaf for place, leaf in placed(tree)]
-    return resolve(jax.tree.unflatten(jax.tree.structure(tree), leaves))
-
-
-def state_count(dynamics: Any, user: str) -> int:
-    if isinstance(dynamics, AbstractDynamics) and dynamics.linear and dynamics.names:
-        return len(dynamics.names)
-    if isinstance(dynamics, AbstractDynamics) and dynamics.linear and hasattr(dynamics, "base"):
-        # A transform may append states: `size` for a shaping filter, `m` for correlated noise.
-        appended = getattr(dynamics, "size", 0) + getattr(dynamics, "m", 0)
-        return state_count(getattr(dynamics, "base", None), user) + appended
-    if not isinstance(dynamics, LinearDynamics | ContinuousDynamics) or not dynamics.linear:
-        raise ValueError(
-            f"{user} needs LinearDynamics, or ContinuousDynamics with a matrix for f, but got "
-            f"{type(dynamics).__name__}. Linearise a function first, with jax.jacfwd."
-        )
-    dynamics = first(dynamics)
-    F = dynamics.F if isinstance(dynamics, LinearDynamics) else dynamics.f
-    return len(F) if np.ndim(F) == 2 else math.isqrt(np.size(F))
 
 
 def unforced(part: T) -> T:
@@ -62,24 +34,6 @@ def unforced(part: T) -> T:
         return node
 
     return jax.tree.map(strip, part, is_leaf=has_forcing)
-
-
-def rate(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Conditional:
-    """dx/dt given x, with the spectral density for its noise."""
-    assert isinstance(dynamics, ContinuousDynamics)
-    if callable(dynamics.f):
-        F = jax.jacfwd(dynamics.rate)(x, now)
-        return Conditional(x, dynamics.rate(x, now), F, dynamics._noise(x, now))
-    F = jnp.asarray(as_matrix(dynamics.f, len(x), len(x), "dynamics.f", states(x)))
-    return Conditional(x, dynamics.rate(x, now), F, dynamics._noise(x, now))
-
-
-def transition(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Conditional:
-    return dynamics.transition(now, x).tangent(x, jnp.zeros_like(jnp.outer(x, x)))
-
-
-def observation(sensor: AbstractSensor, now: Instant, x: Vector) -> Conditional:
-    return sensor.observation(now, x).tangent(x, jnp.zeros_like(jnp.outer(x, x)))
 
 
 def through(noise: Noise, cross_cov: Any, m: int) -> Array:

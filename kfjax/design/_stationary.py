@@ -11,6 +11,7 @@ from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.diffuse import is_diffuse
 from kfjax._model.dynamics import AbstractDynamics, LinearDynamics
 from kfjax._model.functions import Instant
+from kfjax._model.inspection import at_start, rate, state_count, transition
 from kfjax._model.maps import Conditional, Vector
 from kfjax._model.mixture import AbstractMixture
 from kfjax._model.model import Step
@@ -19,7 +20,7 @@ from kfjax._model.priors import AbstractPrior, Moments
 from kfjax._model.values import as_value
 from kfjax.design import _arguments as arguments
 from kfjax.design._equations import Continuous, Discrete, Square
-from kfjax.design._matrices import first, rate, state_count, transition, unforced
+from kfjax.design._matrices import unforced
 from kfjax.design._solvers import settled
 
 
@@ -56,7 +57,7 @@ def stationary(dynamics: AbstractDynamics, *, u: Any = None) -> Stationary:
     n = state_count(dynamics, "stationary")
     if isinstance(dynamics, LinearDynamics | ContinuousDynamics):
         arguments.finite_or_raise(
-            _white_noise_response(first(dynamics), n),
+            _white_noise_response(at_start(dynamics), n),
             "These dynamics have no stationary distribution: a mode of F does not decay. Use "
             "Diffuse, or Gaussian(mean, cov).",
         )

@@ -18,13 +18,14 @@ from kfjax._model.choices import find
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.functions import Instant
+from kfjax._model.inspection import at_start, state_count
 from kfjax._model.maps import Noise
 from kfjax._model.model import Model, Step
 from kfjax._model.places import placed
 from kfjax._model.sensors import AbstractSensor
 from kfjax.design import _arguments as arguments
 from kfjax.design._equations import Discrete, Square, deviations
-from kfjax.design._matrices import first, invariant_system, state_count, through, unforced
+from kfjax.design._matrices import invariant_system, through, unforced
 from kfjax.design._riccati import equation, stabilising_root
 from kfjax.design._stationary import require_gaussian
 
@@ -72,7 +73,9 @@ def steady_state(
             "cross_cov. For a sensor that reads continuously, use kfjax.design.continuous_riccati."
         )
     dt = arguments.scalar(1.0 if dt is None else dt, "dt", positive=True)
-    F, H, noise, R = _system(first(unforced(dynamics)), first(unforced(sensor)), dt, jnp.zeros(n))
+    F, H, noise, R = _system(
+        at_start(unforced(dynamics)), at_start(unforced(sensor)), dt, jnp.zeros(n)
+    )
     C = (
         None
         if cross_cov is None

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from kfjax._drivers.data import Data
 from kfjax._drivers.estimates import Estimates
-from kfjax._drivers.problem import as_arrays, prepare
+from kfjax._drivers.problem import prepare
 from kfjax._drivers.run import estimate, fields
 from kfjax._drivers.sequential import Filter
 from kfjax._methods.method import Method
@@ -20,6 +20,7 @@ from kfjax._model.mixture import AbstractMixture
 from kfjax._model.model import Model
 from kfjax._model.places import placed
 from kfjax._model.tracks import Rows
+from kfjax._model.values import as_arrays
 from kfjax.diagnostics._innovations import Innovations, innovations_of
 from kfjax.transforms import inflate
 

@@ -11,12 +11,12 @@ import numpy as np
 from kfjax._model.choices import find
 from kfjax._model.diffuse import Diffuse
 from kfjax._model.dynamics import DrivenDynamics
-from kfjax._model.functions import _wanted
+from kfjax._model.functions import asked_for
+from kfjax._model.inspection import at_start
 from kfjax._model.model import Model
 from kfjax._model.places import placed
 from kfjax._model.sensors import NoisySensor
 from kfjax._model.values import Marker, resolve
-from kfjax.design._matrices import first
 from kfjax.models._layout import distinct
 from kfjax.models._parameters import shape_of
 from kfjax.models._with_parameters import (
@@ -105,7 +105,7 @@ def _parameters(model: Model) -> dict[str, _Choice]:
             refusal = "acts only on the noise, where a filter cannot see it. Learn it with fit"
         elif any(inner.per_step for inner, _ in leaves):
             refusal = "is PerStep. Give it one value, and let it drift"
-        elif not eqx.is_array(first(value)):
+        elif not eqx.is_array(at_start(value)):
             continue
         key = ".".join(word for word in place.name.split(".") if word != "base")
         choices[key] = _Choice(place.name, value, place.kind == "vector", refusal)
@@ -117,7 +117,7 @@ def _only_in_noise(model: Model) -> set[int]:
     hidden, visible = set(), set()
     for part in (*find(DrivenDynamics, model.dynamics), *find(NoisySensor, model.sensor)):
         mean = resolve(getattr(part, "f", getattr(part, "h", None)))
-        wanted = _wanted(mean, "f", part.params) if callable(mean) else ()
+        wanted = asked_for(mean, "f", part.params) if callable(mean) else ()
         for name, value in part.params.items():
             (visible if name in wanted else hidden).add(id(value))
     return hidden - visible
@@ -138,4 +138,4 @@ def _full_key(key: str, choices: dict[str, _Choice]) -> str:
 
 def _unmarked(part: T, slots: tuple[Slot, ...]) -> T:
     """`part` with plain stand-ins for the parameters, whose markers move to the prior."""
-    return replaced(part, {slot.place: first for slot in slots})
+    return replaced(part, {slot.place: at_start for slot in slots})

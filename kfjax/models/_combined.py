@@ -15,13 +15,13 @@ from kfjax._model.angles import as_indices
 from kfjax._model.arrays import as_floats, as_times
 from kfjax._model.faults import first_of
 from kfjax._model.functions import Instant
+from kfjax._model.inspection import at_start
 from kfjax._model.maps import Conditional, Map, Noise, Vector
 from kfjax._model.places import holds
 from kfjax._model.sensors import AbstractSensor
 from kfjax._model.shapes import as_vector
 from kfjax._model.tracks import Tracks
 from kfjax._model.values import as_value
-from kfjax.design._matrices import first
 from kfjax.models._sensors import Geometric
 from kfjax.transforms._wrappers import angles_of
 
@@ -196,7 +196,7 @@ def _known_width(sensor: AbstractSensor) -> int | None:
         return None if None in widths else sum(width or 0 for width in widths)
     if isinstance(sensor, Geometric):
         return sensor.width
-    plain = first(sensor)
+    plain = at_start(sensor)
     for name, rank in (("H", 2), ("R", 1)):
         value: Any = getattr(plain, name, None)
         if eqx.is_array(value) and value.ndim >= rank:

@@ -14,11 +14,11 @@ from kfjax._drivers.track import Frame, Outcome, Tally, Track
 from kfjax._methods.gaussian import check_width
 from kfjax._model.choices import collapsed
 from kfjax._model.functions import Instant
+from kfjax._model.inspection import at_start, observation
 from kfjax._model.maps import Vector
 from kfjax._model.model import Model
 from kfjax._model.priors import Gaussian
 from kfjax._model.sensors import AbstractSensor
-from kfjax.design._matrices import first, observation
 from kfjax.models._combined import Biased, Stack, width_of
 from kfjax.models._flight import FlightWithJerk
 from kfjax.models._layout import positions_of, rate_name
@@ -101,9 +101,9 @@ def _with_acceleration(
     """Where the acceleration is a state of a flight, gravity and drag are the best guess of it."""
     if not isinstance(model.dynamics, FlightWithJerk):
         return guesses
-    dynamics, d = first(model.dynamics), guesses.shape[1] // 3
+    dynamics, d = at_start(model.dynamics), guesses.shape[1] // 3
     for name, prior in known.items():
-        guesses[:, (dynamics.names or ()).index(name)] = np.ravel(first(prior.mean))[0]
+        guesses[:, (dynamics.names or ()).index(name)] = np.ravel(at_start(prior.mean))[0]
     guesses[:, 2 * d : 3 * d] = jnp.vectorize(dynamics.acceleration, signature="(n)->(d)")(guesses)
     return guesses
 

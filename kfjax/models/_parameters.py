@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._model.arrays import is_traced
+from kfjax._model.inspection import at_start
 from kfjax._model.places import placed
 from kfjax._model.values import as_value
-from kfjax.design._matrices import first
 
 
 def parameter(value: Any, name: str, shape: tuple[int | None, ...] = ()) -> Any:
@@ -43,7 +43,7 @@ def not_negative(value: Any, name: str) -> Any:
 
 def shape_of(value: Any) -> tuple[int, ...]:
     """The shape of a value, which may be marked, at one step of one track."""
-    return np.shape(first(value))
+    return np.shape(at_start(value))
 
 
 def _require(value: Any, test: Any, complaint: str) -> None:

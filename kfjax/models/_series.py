@@ -8,17 +8,17 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kfjax._model.arrays import is_traced
+from kfjax._model.arrays import as_count, is_traced
 from kfjax._model.choices import find
 from kfjax._model.diffuse import Diffuse
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.functions import Instant
+from kfjax._model.inspection import at_start
 from kfjax._model.maps import AffineMap, Map, Noise, Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.places import holds
 from kfjax._model.priors import AbstractPrior, Moments
 from kfjax._model.values import Marker, as_value
-from kfjax.design._matrices import first
 from kfjax.models._layout import distinct
 from kfjax.models._parameters import not_negative, parameter, positive, shape_of
 from kfjax.models._sensors import Direct
@@ -62,9 +62,7 @@ def seasonal(
                 f"{_LONGEST_SEASON} has a default."
             )
         harmonics = int(fixed) // 2
-    if not isinstance(harmonics, int | np.integer) or harmonics < 1:
-        raise ValueError(f"harmonics must be a whole number, 1 or more, but is {harmonics!r}.")
-    harmonics = int(harmonics)
+    harmonics = as_count(harmonics, "harmonics")
     return _single(name, Seasonal(period, not_negative(Q, "Q"), harmonics, 2 * harmonics == fixed))
 
 
@@ -103,7 +101,7 @@ def structural(parts: "Parts", R: Any) -> Model:
             "structural takes a sum of parts, such as trend(...) + seasonal(...), but got a "
             f"{type(parts).__name__}."
         )
-    for name, part in first(parts).parts.items():
+    for name, part in at_start(parts).parts.items():
         if isinstance(part, Autoregression) and not is_traced(part.coefficients):
             roots = np.roots([1, *-np.ravel(part.coefficients)])
             if (abs(roots) >= 1).any():

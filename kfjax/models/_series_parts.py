@@ -13,11 +13,11 @@ from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import identity, ldl, rounding, solve_psd, symmetric
 from kfjax._backend.loops import repeat_while, select
+from kfjax._model.maps import Scalar
 from kfjax._model.places import holds
 from kfjax.models._parameters import variance
 
 Square = Float[Array, "k k"]
-Scalar = Float[Array, ""]
 
 _MOST_DOUBLINGS = 40
 

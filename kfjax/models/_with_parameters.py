@@ -16,8 +16,7 @@ from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.diffuse import Diffuse
 from kfjax._model.flow import Flow
 from kfjax._model.functions import Instant
-from kfjax._model.integrate import Scalar
-from kfjax._model.maps import Conditional, Map, Noise, Vector
+from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
 from kfjax._model.model import Step
 from kfjax._model.places import holds, placed
 from kfjax._model.priors import AbstractPrior, Moments
@@ -92,13 +91,13 @@ class WithParameters(NewStateDynamics):
 
         # Integrated together, so that what theta does within a gap reaches x.
         def f(z: Vector, s: Scalar) -> Vector:
-            later = dataclasses.replace(now, t=now.t + s)
-            rate = _given(base, self.slots, z[n:]).rate(z[:n], later)
+            rate = _given(base, self.slots, z[n:]).rate(z[:n], now.after(s))
             return jnp.concatenate([rate, jnp.zeros_like(z[n:])])
 
         def W(z: Vector, s: Scalar) -> Float[Array, "n n"]:
-            later = dataclasses.replace(now, t=now.t + s)
-            return block_diag(_given(base, self.slots, z[n:])._noise(z[:n], later).cov, drift)
+            return block_diag(
+                _given(base, self.slots, z[n:])._noise(z[:n], now.after(s)).cov, drift
+            )
 
         return Flow(f, W, now.dt, base.integrator, self.angles)
 

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from kfjax._model.choices import with_parts
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.maps import Conditional, Vector
 from kfjax._model.model import Step
 from kfjax._model.priors import AbstractPrior, Moments
-from kfjax.transforms._wrappers import NewStatePrior, Values, WrappedMap, with_dynamics
+from kfjax.transforms._wrappers import NewStatePrior, Values, WrappedMap
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +58,8 @@ class AppendedPrior(NewStatePrior):
         return jnp.concatenate([x, self.tail.sample(keys[1], self._tail_step(step))], dtype=x.dtype)
 
     def _tail_step(self, step: Step) -> Step:
-        return with_dynamics(step, getattr(self.own_dynamics(step), "shaping", step.model.dynamics))
+        shaping = getattr(self.own_dynamics(step), "shaping", step.model.dynamics)
+        return with_parts(step, dynamics=shaping)
 
 
 def padded(array: Array, rows: int) -> Array:

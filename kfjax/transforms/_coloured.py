@@ -1,6 +1,5 @@
 """Noise that is correlated in time: the output of a shaping filter, appended to the state."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -13,13 +12,12 @@ from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.flow import Flow
 from kfjax._model.functions import Instant, is_function
-from kfjax._model.integrate import Scalar
-from kfjax._model.maps import Conditional, Map, Noise, Vector
+from kfjax._model.inspection import rate, state_count, transition
+from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
 from kfjax._model.model import Model
 from kfjax._model.places import holds
 from kfjax._model.priors import AbstractPrior, Gaussian
 from kfjax._model.shapes import as_matrix
-from kfjax.design._matrices import rate, state_count, transition
 from kfjax.design._stationary import Stationary, stationary
 from kfjax.transforms._appended import AppendedMap, AppendedPrior, lengthened, padded
 from kfjax.transforms._markers import argument, named, pinned
@@ -131,15 +129,16 @@ class ContinuouslyDriven(DrivenByShaped):
         assert isinstance(base, ContinuousDynamics) and isinstance(shaping, ContinuousDynamics)
         G = self.coupling(like[:n])
 
-        def later(s: Scalar) -> Instant:
-            return dataclasses.replace(now, t=now.t + s)
-
         def f(z: Vector, s: Scalar) -> Vector:
             x, c = z[:n], z[n:]
-            return jnp.concatenate([base.rate(x, later(s)) + G @ c, shaping.rate(c, later(s))])
+            return jnp.concatenate(
+                [base.rate(x, now.after(s)) + G @ c, shaping.rate(c, now.after(s))]
+            )
 
         def W(z: Vector, s: Scalar) -> Float[Array, "n n"]:
-            return block_diag(base._noise(z[:n], later(s)).cov, shaping._noise(z[n:], later(s)).cov)
+            return block_diag(
+                base._noise(z[:n], now.after(s)).cov, shaping._noise(z[n:], now.after(s)).cov
+            )
 
         if any(map(is_function, (base.f, base.Q, base.G, shaping.Q, shaping.G))):
             return Flow(f, W, now.dt, base.integrator, self.angles)

@@ -4,7 +4,6 @@ The state gains e ~ N(0, I), and the measurement noise is v = L e, with L L' = R
 that e explains and a part that is independent of it, and an ordinary filter is exact.
 """
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +16,8 @@ from kfjax._backend.linalg import cholesky, diagonal, identity, ldl, rounding
 from kfjax._model.arrays import is_traced
 from kfjax._model.choices import find
 from kfjax._model.dynamics import Dynamics, LinearDynamics
-from kfjax._model.functions import Instant, _wanted, is_function
+from kfjax._model.functions import Instant, asked_for, is_function
+from kfjax._model.inspection import at_start, observation
 from kfjax._model.maps import Conditional, Map, Noise, Vector
 from kfjax._model.mixture import AbstractMixture
 from kfjax._model.model import Model
@@ -26,7 +26,6 @@ from kfjax._model.priors import Gaussian
 from kfjax._model.sensors import AbstractSensor, NoisySensor
 from kfjax._model.shapes import as_matrix
 from kfjax._model.values import resolve
-from kfjax.design._matrices import first, observation
 from kfjax.transforms._appended import AppendedMap, AppendedPrior, lengthened, padded
 from kfjax.transforms._markers import a_step_ahead, argument, pinned
 from kfjax.transforms._wrappers import NewStateDynamics, WrappedSensor, angles_of, innermost
@@ -58,7 +57,7 @@ def previous_step_correlation(model: Model, C: Any) -> Model:
     model = pinned(model)
     sensor = resolve(innermost(model.sensor))
     function = isinstance(sensor, NoisySensor) and is_function(sensor.R)
-    if function and {"u", "dt"} & set(_wanted(sensor.R, "sensor.R", sensor.params)):
+    if function and {"u", "dt"} & set(asked_for(sensor.R, "sensor.R", sensor.params)):
         raise ValueError(
             "previous_step_correlation needs R a step ahead, where u and dt are not yet known. "
             "Give R what it needs of them as a PerStep value in params."
@@ -70,12 +69,12 @@ def _correlated(model: Model, C: Any, *, ahead: bool) -> Model:
     if find(AbstractMixture, model.sensor):
         raise ValueError("Correlated noise needs a Gaussian R, but this sensor has a Mixture.")
     C = argument(C, "C", model)
-    m = shape[-1] if len(shape := np.shape(first(C))) > 1 else 1
+    m = shape[-1] if len(shape := np.shape(at_start(C))) > 1 else 1
     sensor = a_step_ahead(model.sensor, "previous_step_correlation") if ahead else model.sensor
     dynamics = CorrelatedDynamics(
         **lengthened(model.dynamics, m, "noise"), sensor=sensor, m=m, ahead=ahead, C=C
     )
-    _check_jointly(*first((model.dynamics, sensor, C)), m)
+    _check_jointly(*at_start((model.dynamics, sensor, C)), m)
     return Model(
         dynamics,
         NoiselessSensor(model.sensor, angles_of(model.sensor), m),
@@ -93,7 +92,7 @@ class CorrelatedDynamics(NewStateDynamics):
 
     def transition(self, now: Instant, like: Vector) -> Map:
         def rest(given: Conditional, e: Vector) -> Conditional:
-            later = dataclasses.replace(now, t=now.t + now.dt)
+            later = now.after(now.dt)
             at = (later, given.value) if self.ahead else (now, given.point)
             G, Q = given.noise.factors()
             why = f"w has {len(Q)} component(s), and C has a column for each of those of v"

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._model.functions import Instant
+from kfjax._model.inspection import at_start
 from kfjax._model.maps import Conditional, Map, Noise, Vector
 from kfjax._model.model import Model
 from kfjax._model.places import holds
 from kfjax._model.shapes import as_covariance
-from kfjax.design._matrices import first
 from kfjax.transforms._correlated import NoiselessSensor
 from kfjax.transforms._markers import argument, pinned
 from kfjax.transforms._wrappers import WrappedDynamics, WrappedMap, WrappedSensor, angles_of
@@ -42,7 +42,7 @@ def _is_correlated(sensor: Any) -> bool:
 
 def _factor(value: Any, name: str, model: Model) -> Any:
     value = argument(value, name, model)
-    if shape := np.shape(first(value)):
+    if shape := np.shape(at_start(value)):
         raise ValueError(
             f"{name} has shape {shape}; expected one number. If it varies, wrap it in PerStep or "
             "PerTrack."

@@ -6,10 +6,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from kfjax._drivers.problem import as_arrays
-from kfjax._model.model import Model
+from kfjax._model.model import Model, require_model
 from kfjax._model.places import placed
-from kfjax._model.values import Learnable, as_value
+from kfjax._model.values import Learnable, as_arrays, as_value
 
 T = TypeVar("T")
 
@@ -19,11 +18,7 @@ def pinned(model: Any) -> Model:
 
     `fit` then reports it under that name wherever it ends up, and takes its copies for one.
     """
-    if not isinstance(model, Model):
-        raise ValueError(
-            "The first argument must be a Model(dynamics, sensor, prior), but is a "
-            f"{type(model).__name__}."
-        )
+    require_model(model)
     return named(as_arrays(model), "")
 
 

@@ -13,12 +13,12 @@ from kfjax._backend.linalg import diagonal, identity, symmetric
 from kfjax._model.arrays import is_traced
 from kfjax._model.diffuse import Diffuse, is_diffuse
 from kfjax._model.functions import Instant
+from kfjax._model.inspection import at_start
 from kfjax._model.maps import Conditional, Map, Noise, Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.places import holds, placed
 from kfjax._model.priors import Moments
 from kfjax._model.values import resolve
-from kfjax.design._matrices import first
 from kfjax.transforms._markers import a_step_ahead, argument, pinned
 from kfjax.transforms._wrappers import (
     NewStateDynamics,
@@ -43,7 +43,7 @@ def change_state(model: Model, A: Any, *, names: Iterable[str] | None = None) ->
     A, dynamics = argument(A, "A", model), model.dynamics
     _check_invertible(A)
     _check_diffuse(model.prior, A)
-    if names is None and np.ndim(first(A)) < 2:
+    if names is None and np.ndim(at_start(A)) < 2:
         names = dynamics.names
     angles, names = _moved_angles(dynamics.angles, A, "A"), None if names is None else tuple(names)
     varies = any(place.per_step for place, _ in placed(A))
@@ -168,12 +168,12 @@ def _every_value(change: Any) -> np.ndarray | None:
     if is_traced(change):
         return None
     whole = len(jax.tree.leaves(change)) == 1
-    values = np.asarray(resolve(change) if whole else first(change), float)
-    return values.reshape(-1, *np.shape(first(change)))
+    values = np.asarray(resolve(change) if whole else at_start(change), float)
+    return values.reshape(-1, *np.shape(at_start(change)))
 
 
 def _check_invertible(A: Any) -> None:
-    shape = np.shape(first(A))
+    shape = np.shape(at_start(A))
     if len(shape) > 2 or len(set(shape)) > 1:
         raise ValueError(
             f"A has shape {shape}; expected a number, a diagonal or a square matrix. If it varies, "
@@ -193,9 +193,13 @@ def _check_invertible(A: Any) -> None:
 
 
 def _check_diffuse(prior: Any, A: Any) -> None:
-    if not isinstance(prior, Diffuse) or is_traced(A) or np.shape(first(A)) != (prior.n, prior.n):
+    if (
+        not isinstance(prior, Diffuse)
+        or is_traced(A)
+        or np.shape(at_start(A)) != (prior.n, prior.n)
+    ):
         return
-    if np.asarray(first(A))[:, list(prior.states)].any(1).sum() > len(prior.states):
+    if np.asarray(at_start(A))[:, list(prior.states)].any(1).sum() > len(prior.states):
         raise ValueError(
             f"A spreads the diffuse states {list(prior.states)} over the others, which a prior "
             "cannot describe. Make every state diffuse, or use a wide Gaussian."

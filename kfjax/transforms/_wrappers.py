@@ -6,10 +6,11 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from kfjax._model.choices import with_parts
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.faults import Code
 from kfjax._model.maps import Map
-from kfjax._model.model import Model, Step
+from kfjax._model.model import Step
 from kfjax._model.priors import AbstractPrior
 from kfjax._model.sensors import AbstractSensor
 
@@ -74,11 +75,7 @@ class NewStatePrior(AbstractPrior):
 
     def base_step(self, step: Step) -> Step:
         """What the base expects: a stationary prior, say, reads the dynamics of its own state."""
-        return with_dynamics(step, self.own_dynamics(step).base)
-
-
-def with_dynamics(step: Step, dynamics: AbstractDynamics) -> Step:
-    return dataclasses.replace(step, model=Model(dynamics, step.model.sensor, step.model.prior))
+        return with_parts(step, dynamics=self.own_dynamics(step).base)
 
 
 def innermost(part: Any) -> Any:

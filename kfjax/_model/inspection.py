@@ -1,0 +1,64 @@
+"""Looking into a model without running it: its first values, its size and its tangents."""
+
+import math
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax._model.continuous import ContinuousDynamics
+from kfjax._model.dynamics import AbstractDynamics, LinearDynamics, states
+from kfjax._model.functions import Instant
+from kfjax._model.maps import Conditional, Vector
+from kfjax._model.places import placed
+from kfjax._model.sensors import AbstractSensor
+from kfjax._model.shapes import as_matrix
+from kfjax._model.values import as_arrays, resolve
+
+T = TypeVar("T")
+
+
+def at_start(tree: T) -> T:
+    """Part of a model as it is at the first step of the first track, with the markers off."""
+    tree = as_arrays(tree)
+    leaves = [leaf[(0,) * place.leading] if place.leading else leaf for place, leaf in placed(tree)]
+    return resolve(jax.tree.unflatten(jax.tree.structure(tree), leaves))
+
+
+def state_count(dynamics: Any, user: str) -> int:
+    """The number of states of linear dynamics. `user` names what needs it, for the error."""
+    if isinstance(dynamics, AbstractDynamics) and dynamics.linear and dynamics.names:
+        return len(dynamics.names)
+    if isinstance(dynamics, AbstractDynamics) and dynamics.linear and hasattr(dynamics, "base"):
+        # A transform may append states: `size` for a shaping filter, `m` for correlated noise.
+        appended = getattr(dynamics, "size", 0) + getattr(dynamics, "m", 0)
+        return state_count(getattr(dynamics, "base", None), user) + appended
+    if not isinstance(dynamics, LinearDynamics | ContinuousDynamics) or not dynamics.linear:
+        raise ValueError(
+            f"{user} needs LinearDynamics, or ContinuousDynamics with a matrix for f, but got "
+            f"{type(dynamics).__name__}. Linearise a function first, with jax.jacfwd."
+        )
+    dynamics = at_start(dynamics)
+    F = dynamics.F if isinstance(dynamics, LinearDynamics) else dynamics.f
+    return len(F) if np.ndim(F) == 2 else math.isqrt(np.size(F))
+
+
+def rate(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Conditional:
+    """dx/dt given x, with the spectral density for its noise."""
+    assert isinstance(dynamics, ContinuousDynamics)
+    if callable(dynamics.f):
+        F = jax.jacfwd(dynamics.rate)(x, now)
+        return Conditional(x, dynamics.rate(x, now), F, dynamics._noise(x, now))
+    F = jnp.asarray(as_matrix(dynamics.f, len(x), len(x), "dynamics.f", states(x)))
+    return Conditional(x, dynamics.rate(x, now), F, dynamics._noise(x, now))
+
+
+def transition(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Conditional:
+    """The next state given this one, linearised at `x`."""
+    return dynamics.transition(now, x).tangent(x, jnp.zeros_like(jnp.outer(x, x)))
+
+
+def observation(sensor: AbstractSensor, now: Instant, x: Vector) -> Conditional:
+    """The measurement given the state, linearised at `x`."""
+    return sensor.observation(now, x).tangent(x, jnp.zeros_like(jnp.outer(x, x)))
