@@ -64,7 +64,14 @@ def simulate(
     listed = next((x for x in (times, inputs) if _lists_tracks(x)), None)
     if listed is not None or np.ndim(steps) == 1:
         lengths = steps if listed is None else [len(entry) for entry in listed]
-        blank = Tracks([np.zeros(n, np.float32) for n in lengths], times=times, inputs=inputs)
+        each = [steps] * len(lengths) if np.ndim(steps) == 0 else steps
+        agree = steps is None or np.array_equal(each, lengths)
+        if tracks not in (None, len(lengths)) or not agree:
+            raise ValueError(
+                f"The tracks have the lengths {list(lengths)}, but steps is {steps} and tracks is "
+                f"{tracks}. Leave out whichever says otherwise."
+            )
+        blank = Tracks([np.zeros(n) for n in lengths], times=times, inputs=inputs)
         data = read_data(blank, None, None)
     else:
         tracks, steps = _sizes(model, tracks, steps, times, inputs)

@@ -139,7 +139,8 @@ class Track:
         seen = (group.y == group.y if group.seen is None else group.seen) & real
         dtype = group.y.dtype
         t = index.astype(dtype) if group.t is None else group.t
-        now = Instant(t, jnp.ones((), dtype) if group.dt is None else group.dt, group.u)
+        timed = group.dt is not None
+        now = Instant(t, group.dt if timed else jnp.ones((), dtype), group.u, timed)
         step = Step(model, now, group.y, seen)
         return Frame(method, step, index, real, index < length - 1, extra)
 

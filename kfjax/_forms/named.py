@@ -44,6 +44,14 @@ def form_named(form: str | Form, sequential: Sequential = None) -> Form:
     return FORMS[form](sequential=sequential)
 
 
+def naming(form: Form) -> dict[str, Any]:
+    """The arguments of `form_named` that lead to this form."""
+    form = form.inner if isinstance(form, DiffuseForm) else form
+    kind = Information if type(form) is SingularInformation else type(form)
+    name = next((name for name, known in FORMS.items() if known is kind), form)
+    return {"form": name, "sequential": getattr(form, "sequential", None)}
+
+
 def form_for(model: Model, form: Form) -> Form:
     """This form, made ready for `model`. Raises a `ValueError` if it visibly cannot hold it."""
     if isinstance(form, Information):

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from kfjax._backend.linalg import diagonal, identity, rounding
 from kfjax._forms.directions import covariance_of
 from kfjax._forms.form import Form
-from kfjax._forms.named import form_for
+from kfjax._forms.named import form_for, naming
 from kfjax._linearisers.diffuse import TangentWhileDiffuse
 from kfjax._linearisers.lineariser import Lineariser
-from kfjax._linearisers.taylor import FirstOrder
+from kfjax._linearisers.taylor import FirstOrder, SecondOrder
 from kfjax._methods.method import Details, Method, Updated
 from kfjax._model.angles import wrap
 from kfjax._model.diffuse import is_diffuse
@@ -43,6 +43,11 @@ class GaussianFilter(Method):
         if is_diffuse(model.prior) and type(lineariser) not in (FirstOrder, TangentWhileDiffuse):
             lineariser = TangentWhileDiffuse(lineariser)
         return eqx.tree_at(lambda m: (m.lineariser, m.form), self, (lineariser, form))
+
+    def _arguments(self) -> dict[str, Any]:
+        lineariser = getattr(self.lineariser, "inner", self.lineariser)  # as before `adapt`
+        order = 2 if isinstance(lineariser, SecondOrder) else 1
+        return super()._arguments() | vars(lineariser) | {"order": order} | naming(self.form)
 
     def init(self, step: Step) -> Normal:
         mean, cov = step.model.prior.moments(step)

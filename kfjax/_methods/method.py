@@ -3,11 +3,11 @@
 import abc
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 from jaxtyping import Array, Float
 
 from kfjax._model.faults import Code
 from kfjax._model.model import Model, Step
+from kfjax._model.printing import Readable
 from kfjax._model.priors import Moments
 
 # A belief is whatever a method carries from step to step: any pytree of arrays of fixed shapes.
@@ -23,7 +23,7 @@ class Updated(NamedTuple):
     details: Details
 
 
-class Method(eqx.Module):
+class Method(Readable):
     """A filtering algorithm, as pure functions of one step of one track."""
 
     # Whether it changes how a whole track is run, and so cannot be wrapped by another method.

@@ -1,5 +1,6 @@
 """Dynamics in continuous time, measured at any times."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -76,6 +77,9 @@ class ContinuousDynamics(DrivenDynamics):
     @property
     def linear(self) -> bool:
         return not is_function(self.f)
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | dataclasses.asdict(self.integrator)
 
     def rate(self, x: Vector, now: Instant) -> Vector:
         """The mean of dx/dt. Markers are off."""

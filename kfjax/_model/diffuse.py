@@ -68,6 +68,9 @@ class Diffuse(AbstractPrior):
         """The indices of the states that are not diffuse."""
         return [i for i in range(self.n) if i not in self.states]
 
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | ({} if self.others else {"states": None})
+
     def moments(self, step: "Step") -> Moments:
         """The variance of a diffuse state is infinite, and its covariances are zero."""
         n, zero = self.n, jnp.zeros(self.n, step.y.dtype)

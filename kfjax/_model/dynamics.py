@@ -14,12 +14,13 @@ from kfjax._model.functions import Instant, as_function, as_params, as_value_or_
 from kfjax._model.maps import AffineMap, FunctionMap, Map, Noise, Vector
 from kfjax._model.mixture import as_noise, has_mean, noise_moments
 from kfjax._model.places import holds
+from kfjax._model.printing import Readable
 from kfjax._model.priors import Moments
 from kfjax._model.shapes import as_matrix, as_vector
 from kfjax._model.values import as_value
 
 
-class AbstractDynamics(eqx.Module):
+class AbstractDynamics(Readable):
     """Anything that gives, for each step, the map from this state to the next."""
 
     angles: eqx.AbstractVar[tuple[int, ...]]
@@ -54,6 +55,7 @@ class DrivenDynamics(AbstractDynamics):
         self.G = None if G is None else as_value_or_function(G, "dynamics.G")
         self.params = as_params(params, {**others, "Q": self.Q, "G": self.G})
         self.angles = as_indices(angles)
+        names = [names] if isinstance(names, str) else names
         self.names = None if names is None else tuple(names)
 
     def _noise(self, x: Vector, now: Instant) -> Noise:
@@ -70,6 +72,8 @@ class DrivenDynamics(AbstractDynamics):
     def _driver(self, x: Vector, now: Instant) -> tuple[Float[Array, "n q"] | None, Moments]:
         """G, and the moments of w."""
         G, size, why = None, len(x), states(x)
+        if self.names is not None and len(self.names) != size:
+            raise ValueError(f"names is {list(self.names)}, but {why}. Give one name for each.")
         if self.G is not None:
             G = evaluate(self.G, x, now, self.params, "dynamics.G")
             G = as_matrix(G, size, None, "dynamics.G", why)

@@ -1,6 +1,7 @@
 """A user's functions, which take the state and then whatever else they name."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,6 +14,8 @@ from jaxtyping import Array, Float
 
 from kfjax._model.values import Marker, as_value, freeze, owned, resolve
 
+_REQUIRED = inspect.Parameter.empty
+
 
 @dataclasses.dataclass(frozen=True)
 class Instant:
@@ -21,6 +24,7 @@ class Instant:
     t: Float[Array, ""]
     dt: Float[Array, ""]
     u: Float[Array, " k"] | None
+    timed: bool = True  # false if the data has no times, so that steps count as 1 apart
 
     def after(self, s: Float[Array, ""]) -> "Instant":
         """The same step, the time `s` into its interval."""
@@ -85,11 +89,10 @@ def _as_param(value: Any, name: str) -> Any:
     return owned(value) if eqx.is_array(value) else freeze(value)
 
 
-def asked_for(
-    function: Callable[..., Any], name: str, params: Mapping[str, Any]
-) -> dict[str, bool]:
-    """The names that `function` takes after the state, and whether each is required."""
-    choices = ["t", "dt", "u", *params]
+def asked_for(function: Callable[..., Any], name: str, params: Mapping[str, Any]) -> dict[str, Any]:
+    """The names that `function` takes after the state, each with its default or `_REQUIRED`."""
+    bound = function.keywords if isinstance(function, functools.partial) else {}
+    choices = [key for key in ("t", "dt", "u", *params) if key not in bound]
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # some built-in functions have no signature
@@ -98,11 +101,11 @@ def asked_for(
         raise ValueError(f"{name} must take the state first, as in def {name}(x, t).")
     wanted = {}
     for argument in arguments[1:]:
-        required = argument.default is argument.empty
+        required = argument.default is _REQUIRED
         if argument.kind is argument.VAR_KEYWORD:
-            return dict.fromkeys(choices, False) | wanted
+            return dict.fromkeys(choices) | wanted
         if argument.name in choices:
-            wanted[argument.name] = required
+            wanted[argument.name] = argument.default
         elif required and argument.kind is not argument.VAR_POSITIONAL:
             raise ValueError(
                 f"{name} takes {argument.name!r}, which is none of {', '.join(choices)}. Rename "
@@ -119,8 +122,13 @@ def evaluate(
         return value
     known = {"t": now.t, "dt": now.dt, "u": now.u, **params}
     wanted = asked_for(value, name, params)
-    if wanted.get("u"):
+    if wanted.get("u") is _REQUIRED:
         now.inputs(name)
+    if not now.timed and isinstance(dt := wanted.get("dt"), int | float) and 0 < dt != 1:
+        raise ValueError(
+            f"{name} has the default dt={dt}, but dt comes from the times, and without any it is "
+            f"1. Pass times={dt} * np.arange(T), or give the argument another name."
+        )
     try:
         result = value(x, **{key: known[key] for key in wanted if key != "u" or now.u is not None})
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:

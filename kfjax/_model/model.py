@@ -2,12 +2,12 @@
 
 import dataclasses
 
-import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.functions import Instant
 from kfjax._model.maps import Map, Vector
+from kfjax._model.printing import Readable
 from kfjax._model.priors import AbstractPrior, Moments
 from kfjax._model.sensors import AbstractSensor
 
@@ -18,7 +18,7 @@ _EXAMPLES = {
 }
 
 
-class Model(eqx.Module):
+class Model(Readable):
     """A system: how the state moves, how it is measured, and where it starts.
 
     It says nothing about the algorithm. The prior describes the state at the first measurement, so

@@ -3,12 +3,12 @@
 import abc
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from kfjax._model.checks import check_values
 from kfjax._model.maps import Noise, Vector
 from kfjax._model.places import holds
+from kfjax._model.printing import Readable
 from kfjax._model.shapes import as_covariance, as_vector
 from kfjax._model.values import as_value
 
@@ -21,7 +21,7 @@ class Moments(NamedTuple):
     cov: Float[Array, "n n"]
 
 
-class AbstractPrior(eqx.Module):
+class AbstractPrior(Readable):
     """Anything that gives the first state's moments. They may depend on the rest of the model."""
 
     @abc.abstractmethod

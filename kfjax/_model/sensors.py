@@ -15,12 +15,13 @@ from kfjax._model.functions import Instant, as_function, as_params, evaluate
 from kfjax._model.maps import AffineMap, FunctionMap, Map, Noise, Vector
 from kfjax._model.mixture import as_noise, has_mean, noise_moments
 from kfjax._model.places import holds
+from kfjax._model.printing import Readable
 from kfjax._model.priors import Moments
 from kfjax._model.shapes import as_matrix, as_vector
 from kfjax._model.values import as_value
 
 
-class AbstractSensor(eqx.Module):
+class AbstractSensor(Readable):
     """Anything that gives, for each step, the map from the state to the measurement."""
 
     @property

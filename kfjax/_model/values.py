@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from kfjax._model.arrays import AnyArray, as_floats, is_traced
+from kfjax._model.printing import Readable
 
 
-class Marker(eqx.Module):
+class Marker(Readable):
     """Wraps a value to say something about it. `resolve` takes the wrappers off."""
 
     value: Any
@@ -159,6 +160,9 @@ class Entries(Marker):
     def unwrap(self) -> Any:
         return as_floats(resolve(self.value), "A list with marked entries")
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"": self.value}
+
 
 class Static(Marker):
     """Carries what is not an array, such as a function, through JAX's transformations."""
@@ -170,6 +174,9 @@ class Static(Marker):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.value(*args, **kwargs)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"": self.value}
 
 
 def resolve(tree: Any) -> Any:

@@ -10,15 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._drivers.run import filter
+from kfjax._methods.bank import BankFilter
 from kfjax._methods.default import method_for
 from kfjax._methods.method import Belief, Method, Updated
+from kfjax._methods.outliers import Robust
+from kfjax._methods.wrapper import Wrapper
 from kfjax._model.arrays import as_count, as_floats, namespace
-from kfjax._model.faults import Code
+from kfjax._model.choices import find
 from kfjax._model.functions import Instant, is_function
 from kfjax._model.inspection import at_start, observation
 from kfjax._model.model import Model, Step
 from kfjax._model.places import placed
-from kfjax._model.priors import Moments
 
 
 class CovarianceAnalysis(NamedTuple):
@@ -51,6 +53,11 @@ def covariance_analysis(
         method: As for `filter`.
     """
     method = method_for(model, method)
+    for part in (*find(BankFilter, method), *find(Robust, method)):
+        raise ValueError(
+            f"The covariances of {type(part).__name__} depend on the measured values. Analyse a "
+            "Gaussian model with KF(), EKF() or UKF(), or filter tracks from simulate."
+        )
     if steps is None:
         if times is None and observed is None:
             raise ValueError("Say how long to run: give steps, times or observed.")
@@ -91,20 +98,9 @@ def _width(model: Model, inputs: Any) -> int:
     return eqx.filter_eval_shape(reading, at_start(model)).size
 
 
-class _Unsurprised(Method):
+class _Unsurprised(Wrapper):
     """Another method, whose every measurement turns out just as it predicted."""
-
-    method: Method
-
-    def init(self, step: Step) -> Belief:
-        return self.method.init(step)
-
-    def predict(self, belief: Belief, step: Step) -> tuple[Belief, Code]:
-        return self.method.predict(belief, step)
 
     def update(self, belief: Belief, step: Step) -> Updated:
         y = observation(step.model.sensor, step.now, self.moments(belief, step).mean).value
         return self.method.update(belief, dataclasses.replace(step, y=y))
-
-    def moments(self, belief: Belief, step: Step) -> Moments:
-        return self.method.moments(belief, step)

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from kfjax._model.printing import Readable
 from kfjax.design import _arguments as arguments
 from kfjax.design._equations import Discrete
 from kfjax.design._riccati import discrete_riccati
@@ -25,7 +25,7 @@ def polynomial_step(dt: Any, order: int) -> Float[Array, "order+1 order+1"]:
     return sum(terms, jnp.eye(order + 1))
 
 
-class TrackerGains(eqx.Module):
+class TrackerGains(Readable):
     """The gains of a g-h tracker (order 1) or, with `k`, of a g-h-k tracker (order 2).
 
     A residual e adds g e to the position, h e / T to the velocity and 2 k e / T^2 to the

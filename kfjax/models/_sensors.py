@@ -13,6 +13,7 @@ from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.functions import Instant
 from kfjax._model.maps import Map, Vector
 from kfjax._model.places import placed
+from kfjax._model.printing import Readable
 from kfjax._model.sensors import LinearSensor, Sensor
 from kfjax.models._layout import indices, names_of, positions_of, rate_name
 from kfjax.models._parameters import parameter, positive, shape_of
@@ -165,7 +166,7 @@ class Geometric(Sensor):
         return super().observation(now, like)
 
 
-class Polar(eqx.Module):
+class Polar(Readable):
     """Range, range rate if there are `rates`, bearing, and elevation if there is a third axis."""
 
     positions: tuple[int, ...] = eqx.field(static=True)
@@ -191,7 +192,7 @@ class Polar(eqx.Module):
         return site + y[0] * jnp.stack(direction)
 
 
-class Ranges(eqx.Module):
+class Ranges(Readable):
     """The distances to several beacons."""
 
     positions: tuple[int, ...] = eqx.field(static=True)

@@ -15,6 +15,7 @@ from kfjax._backend.linalg import identity, ldl, rounding, solve_psd, symmetric
 from kfjax._backend.loops import repeat_while, select
 from kfjax._model.maps import Scalar
 from kfjax._model.places import holds
+from kfjax._model.printing import Readable
 from kfjax.models._parameters import variance
 
 Square = Float[Array, "k k"]
@@ -22,7 +23,7 @@ Square = Float[Array, "k k"]
 _MOST_DOUBLINGS = 40
 
 
-class Part(eqx.Module):
+class Part(Readable):
     """Some states, and what they add to the series."""
 
     @property

@@ -19,6 +19,7 @@ from kfjax._model.functions import Instant
 from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
 from kfjax._model.model import Step
 from kfjax._model.places import holds, placed
+from kfjax._model.printing import Readable
 from kfjax._model.priors import AbstractPrior, Moments
 from kfjax._model.shapes import as_covariance
 from kfjax._model.values import Marker
@@ -59,7 +60,7 @@ def _given(part: T, slots: tuple[Slot, ...], theta: Vector) -> T:
     return replaced(part, {slot.place: reader(slot) for slot in slots})
 
 
-class Drift(eqx.Module):
+class Drift(Readable):
     """The covariance that one parameter gains in a unit of time."""
 
     Q: Any = holds("covariance")

@@ -46,3 +46,9 @@ def test_bad_arguments_are_named():
         covariance_analysis(WALK)
     with pytest.raises(ValueError, match="booleans"):
         covariance_analysis(WALK, observed=[0, 2])
+
+
+@pytest.mark.parametrize("method", [kf.Gated(), kf.StudentT(), kf.GaussianSum(max_variance=1)])
+def test_a_method_whose_covariances_depend_on_the_data_is_refused(method):
+    with pytest.raises(ValueError, match="depend on the measured values"):
+        covariance_analysis(WALK, 3, method=method)

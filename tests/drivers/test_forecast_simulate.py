@@ -57,3 +57,11 @@ def test_ragged_simulations_come_as_tracks():
     states, tracks = kf.simulate(model, 0, times=times)
     assert_close(states, [np.array([[0], [2], [3]]), np.zeros((1, 1))])
     assert_close((tracks.values, tracks.times), ([2 * x for x in states], times))
+
+
+def test_ragged_simulation_keeps_the_precision_and_ignores_no_argument():
+    walk = kf.Model(kf.LinearDynamics(1, 1), kf.LinearSensor(1, 1), kf.Gaussian(0, 1))
+    assert kf.simulate(walk, 0, [2, 3]).states[0].dtype == np.float64
+    for sizes in ({"steps": [2, 3], "tracks": 5}, {"steps": 2, "times": [np.arange(3.0)]}):
+        with pytest.raises(ValueError, match="Leave out whichever says otherwise"):
+            kf.simulate(walk, 0, **sizes)
