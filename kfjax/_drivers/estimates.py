@@ -43,6 +43,7 @@ class Estimates(eqx.Module):
     _layout: tuple[bytes, bytes] | None = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     ids: tuple[Hashable, ...] | None = eqx.field(static=True)
+    _nonlinear_sensor: bool = eqx.field(static=True, default=False)
 
     @property
     def mean(self) -> Float[Array, "*tracks T n"]:
@@ -109,7 +110,7 @@ class Estimates(eqx.Module):
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, track: int) -> "Estimates":
-        if not isinstance(track, int | np.integer) and np.ndim(track) or isinstance(track, slice):
+        if (not isinstance(track, int | np.integer) and np.ndim(track)) or isinstance(track, slice):
             raise TypeError("Index estimates by one track's number, or index .mean and .cov.")
         track = range(len(self))[track]
         group, at = 0, (track,)
@@ -118,7 +119,7 @@ class Estimates(eqx.Module):
             group, at = int(groups), (int(rows), slice(int(self.lengths[track])))
         fields = {name: _index(x, at) for name, x in self._groups[group].items()}
         totals = (_index(x, track) for x in (self.log_likelihood, self.fault, self.failed_step))
-        return Estimates(*totals, (fields,), None, self.names, None)  # pyright: ignore[reportCallIssue]
+        return Estimates(*totals, (fields,), None, self.names, None, self._nonlinear_sensor)  # pyright: ignore[reportCallIssue]
 
     def __repr__(self) -> str:
         if not all(map(eqx.is_array, jax.tree.leaves(self))) or is_traced(self):
@@ -166,6 +167,11 @@ def _index(array: AnyArray, at: Any) -> Array:
     return array[at] if is_traced(array) else jnp.asarray(np.asarray(array)[at])
 
 
+def may_start_with_y(estimates: Estimates) -> bool:
+    """Whether the first states can be taken for what is measured. A range is not a position."""
+    return not estimates._nonlinear_sensor
+
+
 def last_steps(estimates: Estimates, count: int) -> Estimates:
     """The last steps of each track of a batch."""
     at = np.arange(len(estimates))[:, None], estimates.lengths[:, None] + np.arange(-count, 0)
@@ -180,7 +186,8 @@ def collect(problem: Problem, data: Data, outcomes: list[Outcome]) -> Estimates:
     if problem.order is not None:
         layout = data.lengths.astype(np.int64).tobytes(), problem.order.tobytes()
     groups = tuple(outcome.fields for outcome in outcomes)
-    estimates = Estimates(*totals, groups, layout, problem.model.dynamics.names, data.ids)  # pyright: ignore[reportCallIssue]
+    names, nonlinear = problem.model.dynamics.names, not problem.model.sensor.linear
+    estimates = Estimates(*totals, groups, layout, names, data.ids, nonlinear)  # pyright: ignore[reportCallIssue]
     if not is_traced(estimates.fault) and np.asarray(estimates.fault).any():
         warnings.warn(estimates.explain(), NumericalWarning, stacklevel=4)
     return estimates

@@ -13,7 +13,7 @@ from kfjax.design._observability import observability
 from kfjax.design._riccati import continuous_riccati, differential_riccati, discrete_riccati
 from kfjax.design._risk import quadratic_risk
 from kfjax.design._stationary import stationary
-from kfjax.design._steady_state import SteadyStateKF, steady_state
+from kfjax.design._steady_state import SteadyStateKF
 from kfjax.design._tracker_gains import TrackerGains, manoeuvre_variance
 from kfjax.design._trackers import gh_filter, growing_memory_filter
 from kfjax.design._wiener import continuous_wiener, discrete_wiener
@@ -39,5 +39,4 @@ __all__ = [
     "quadratic_risk",
     "recursive_least_squares",
     "stationary",
-    "steady_state",
 ]

@@ -11,14 +11,14 @@ from kfjax._model.arrays import namespace
 from kfjax.design import _arguments as arguments
 from kfjax.design._differential import advance
 from kfjax.design._equations import Continuous, Discrete, Equation
-from kfjax.design._solvers import METHODS, solve
+from kfjax.design._solvers import SOLVERS, solve
 
-Method: TypeAlias = Literal["doubling", "fraction", "eigenvector", "newton"]
+Solver: TypeAlias = Literal["doubling", "fraction", "eigenvector", "newton"]
 Kind = TypeVar("Kind", bound=Equation)
 
 
 def discrete_riccati(
-    F: Any, H: Any, Q: Any, R: Any, *, cross_cov: Any = None, method: Method = "doubling"
+    F: Any, H: Any, Q: Any, R: Any, *, cross_cov: Any = None, solver: Solver = "doubling"
 ) -> Float[Array, "n n"]:
     """The steady predicted covariance of the filter for x' = F x + w, y = H x + v.
 
@@ -31,16 +31,16 @@ def discrete_riccati(
         Q: The covariance of w: a scalar, a diagonal or a matrix. It may be singular.
         R: The covariance of v, likewise. It may be singular, if H P H' + R is not.
         cross_cov: C = E[w v'], `(n, m)`, for the v of one reading and the w that follows it.
-        method: How the root is found, before Newton's iteration refines and checks it.
+        solver: How the root is found, before Newton's iteration refines and checks it.
 
     Raises:
         ValueError: If there is no stabilising root. Under a JAX transformation the result is NaN.
     """
-    return stabilising_root(equation(Discrete, F, H, Q, R, cross_cov), method)
+    return stabilising_root(equation(Discrete, F, H, Q, R, cross_cov), solver)
 
 
 def continuous_riccati(
-    F: Any, H: Any, Q: Any, R: Any, *, cross_cov: Any = None, method: Method = "doubling"
+    F: Any, H: Any, Q: Any, R: Any, *, cross_cov: Any = None, solver: Solver = "doubling"
 ) -> Float[Array, "n n"]:
     """The steady covariance of the Kalman-Bucy filter for dx/dt = F x + w, y = H x + v.
 
@@ -48,25 +48,25 @@ def continuous_riccati(
     C = `cross_cov` are spectral densities, and R must be positive definite. All else is as in
     `discrete_riccati`.
     """
-    return stabilising_root(equation(Continuous, F, H, Q, R, cross_cov), method)
+    return stabilising_root(equation(Continuous, F, H, Q, R, cross_cov), solver)
 
 
 def differential_riccati(
-    F: Any, H: Any, Q: Any, R: Any, P0: Any, t: Any, *, cross_cov: Any = None
+    F: Any, H: Any, Q: Any, R: Any, P0: Any, times: Any, *, cross_cov: Any = None
 ) -> Float[Array, "*times n n"]:
-    """The covariance of the Kalman-Bucy filter at the times `t`, from `P0` at time zero.
+    """The covariance of the Kalman-Bucy filter at these `times`, from `P0` at time zero.
 
     It solves dP/dt = F P + P F' + Q - (P H' + C) R^-1 (P H' + C)' by a matrix fraction of the
     Hamiltonian [[F, Q], [H' R^-1 H, -F']]. There is no step size to choose, and no overflow at
-    long times unless P itself overflows. `t` is a number or an array, in any order.
+    long times unless P itself overflows. `times` is a number or an array, in any order.
     """
     system = equation(Continuous, F, H, Q, R, cross_cov)
-    P0, t = arguments.covariance(P0, "P0", len(system.F)), arguments.finite(t, "t")
-    arguments.require(t >= 0, "t must not be negative: it counts from the time of P0.")
+    P0, t = arguments.covariance(P0, "P0", len(system.F)), arguments.finite(times, "times")
+    arguments.require(t >= 0, "times must not be negative: they count from the time of P0.")
     return arguments.finite_or_raise(
         _at_times(system, *arguments.on_device((P0, t))),
         "The Riccati differential equation overflowed. An unstable mode of F is not measured, "
-        "or has neither noise nor initial variance; or t exceeds 1e19 of the fastest time scale.",
+        "or has neither noise nor initial variance; or a time is over 1e19 of the fastest scale.",
     )
 
 
@@ -97,9 +97,9 @@ def equation(kind: type[Kind], F: Any, H: Any, Q: Any, R: Any, cross_cov: Any = 
     return system
 
 
-def stabilising_root(system: Equation, method: str = "doubling") -> Float[Array, "n n"]:
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {list(METHODS)}, but is {method!r}.")
+def stabilising_root(system: Equation, solver: str = "doubling") -> Float[Array, "n n"]:
+    if solver not in SOLVERS:
+        raise ValueError(f"solver must be one of {list(SOLVERS)}, but is {solver!r}.")
     discrete = isinstance(system, Discrete)
     message = (
         "The Riccati equation has no stabilising solution, to within rounding. Each mode of F that "
@@ -110,6 +110,6 @@ def stabilising_root(system: Equation, method: str = "doubling") -> Float[Array,
         message += " H P H' + R must be invertible: no noise-free reading may repeat another."
     if system.F.dtype != jnp.float64:
         message += " An ill-conditioned system may need float64: call kfjax.setup()."
-    if METHODS[method] is not METHODS["doubling"]:
-        message += f" Or else method={method!r} broke down on this system; try the default."
-    return arguments.finite_or_raise(solve(system, method), message)
+    if SOLVERS[solver] is not SOLVERS["doubling"]:
+        message += f" Or else solver={solver!r} broke down on this system; try the default."
+    return arguments.finite_or_raise(solve(system, solver), message)

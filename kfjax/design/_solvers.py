@@ -1,6 +1,6 @@
 """The stabilising solution of an algebraic Riccati equation, and its derivatives.
 
-A method proposes a solution. Newton's iteration takes any proposal with a stabilising gain to
+A solver proposes a solution. Newton's iteration takes any proposal with a stabilising gain to
 the limit of the precision, and the result is checked before it is returned.
 """
 
@@ -55,7 +55,7 @@ def eigenvector(equation: Equation) -> Square:
 
 
 # Newton's method has only to be given a stabilising gain, which doubling finds.
-METHODS: dict[str, Callable[[Equation], Square]] = {
+SOLVERS: dict[str, Callable[[Equation], Square]] = {
     "doubling": doubling,
     "fraction": fraction,
     "eigenvector": eigenvector,
@@ -99,13 +99,13 @@ def newton(equation: Equation, K: Array) -> Square:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 @precise
-def _solve(equation: Equation, method: str) -> Square:
+def _solve(equation: Equation, solver: str) -> Square:
     period = equation.period()
     noise, seen, measured = equation.variances(period)
     variances = jnp.stack([noise, noise, seen])
 
     def attempt(state: tuple[Square, Array]) -> tuple[Square, Array]:
-        # The methods need an invertible R, and noise in every unstable mode. If the equation
+        # The solvers need an invertible R, and noise in every unstable mode. If the equation
         # itself (attempt 0) lacks these, a noisier one still gives a stabilising gain, and
         # Newton's iteration on the true equation leaves no trace of the added noise.
         count = state[1]
@@ -115,7 +115,7 @@ def _solve(equation: Equation, method: str) -> Square:
         Q = true.Q + added * jnp.eye(len(x)) / period
         R = true.R + added * jnp.diag(jnp.diag(true.R) + period * jnp.sum(true.H**2, axis=1))
         noisier = eqx.tree_at(lambda e: (e.Q, e.R), true, (Q, R))
-        proposal = METHODS[method](noisier)
+        proposal = SOLVERS[solver](noisier)
         better = unit(1 + jnp.abs(jnp.diag(proposal)))
         true = true.in_units(better, jnp.ones(len(R)))
         P = newton(true, noisier.gain(proposal) / better[:, None])
@@ -124,17 +124,17 @@ def _solve(equation: Equation, method: str) -> Square:
     return jax.lax.while_loop(
         lambda state: ~jnp.isfinite(state[0]).all() & (state[1] < len(variances)),
         attempt,
-        (jnp.full_like(equation.F, jnp.nan), jnp.array(int(method == "newton"))),
+        (jnp.full_like(equation.F, jnp.nan), jnp.array(int(solver == "newton"))),
     )[0]
 
 
 @_solve.defjvp
 @precise
 def _solve_jvp(
-    method: str, primals: tuple[Equation], tangents: tuple[Equation]
+    solver: str, primals: tuple[Equation], tangents: tuple[Equation]
 ) -> tuple[Square, Square]:
     (equation,) = primals
-    P = _solve(equation, method)
+    P = _solve(equation, solver)
     K = equation.gain(P)
     # The residual is stationary in K, so K need not be varied.
     _, change = jax.jvp(lambda e: e.residual(P, K), primals, tangents)

@@ -42,18 +42,18 @@ class TrackerGains(Readable):
         self.k = None if k is None else arguments.scalar(k, "k")
 
     @classmethod
-    def optimal(cls, q: Any, R: Any, dt: Any, *, order: int = 1) -> "TrackerGains":
-        """The steady Kalman gains when the highest derivative jumps with variance q each step.
+    def optimal(cls, Q: Any, R: Any, dt: Any, *, order: int = 1) -> "TrackerGains":
+        """The steady Kalman gains when the highest derivative jumps with variance Q each step.
 
-        Order 1 is the Benedict-Bordner filter, with h^2 / (1 - g) = T^2 q / R. Order 2 has
-        k^2 / (1 - g) = T^4 q / (4 R). R is the variance of a reading.
+        Order 1 is the Benedict-Bordner filter, with h^2 / (1 - g) = T^2 Q / R. Order 2 has
+        k^2 / (1 - g) = T^4 Q / (4 R). R is the variance of a reading.
         """
         check_order(order)
-        q, R, dt = (
+        Q, R, dt = (
             arguments.scalar(value, name, positive=True)
-            for name, value in (("q", q), ("R", R), ("dt", dt))
+            for name, value in (("Q", Q), ("R", R), ("dt", dt))
         )
-        return cls._steady(q * dt ** (2 * order) / R * jnp.diag(jnp.eye(order + 1)[-1]))
+        return cls._steady(Q * dt ** (2 * order) / R * jnp.diag(jnp.eye(order + 1)[-1]))
 
     @classmethod
     def from_tracking_index(cls, index: Any, *, order: int = 1) -> "TrackerGains":
@@ -148,7 +148,7 @@ class TrackerGains(Readable):
 
 
 def manoeuvre_variance(largest: Any, dt: Any, *, sigmas: Any = 1.0) -> Float[Array, ""]:
-    """The q of `TrackerGains.optimal` for the largest manoeuvre expected: (T largest / sigmas)^2.
+    """The Q of `TrackerGains.optimal` for the largest manoeuvre expected: (T largest / sigmas)^2.
 
     `largest` is an acceleration for a g-h tracker and a jerk for a g-h-k tracker. One step of it
     counts as `sigmas` standard deviations of the process noise.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kfjax._drivers.estimates import Estimates
+from kfjax._drivers.estimates import Estimates, may_start_with_y
 from kfjax.io._geography import Planes, TrackOfRow
 
 
@@ -19,6 +19,13 @@ def state_columns(
 ) -> list[tuple[str, np.ndarray]]:
     """The means, the standard deviations and the outlier flag, with the tracks end to end."""
     mean, std = (list(estimates.rows(field).T) for field in ("mean", "std"))
+    if names is None and not may_start_with_y(estimates):
+        if rates:
+            raise ValueError(
+                "The sensor is not linear, so the states are not the measured columns and their "
+                "rates. Leave rates out, or pass names=."
+            )
+        measured = ()
     names = _state_names(estimates.names, len(mean), measured, names, rates)
     titles = list(names)
     shown = [i for i, name in enumerate(names) if name is not None]
@@ -65,6 +72,12 @@ def _state_names(
         raise ValueError(
             f"The estimates have {n} state(s), too few to be called {leading}. Pass names=."
         )
+    for i, name in enumerate(leading):
+        if own and name in own and own[i] != name:
+            raise ValueError(
+                f"State {i} would be called {name!r} after the measured columns, but the model "
+                f"calls it {own[i]!r}. Pass names={list(own)}."
+            )
     return [*leading, *(own[i] if own else f"state_{i}" for i in range(len(leading), n))]
 
 

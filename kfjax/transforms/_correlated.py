@@ -31,23 +31,23 @@ from kfjax.transforms._markers import a_step_ahead, argument, pinned
 from kfjax.transforms._wrappers import NewStateDynamics, WrappedSensor, angles_of, innermost
 
 
-def same_step_correlation(model: Model, C: Any) -> Model:
+def same_step_correlation(model: Model, cross_cov: Any) -> Model:
     """The model in which C = E[w(k) v(k)']: the noise in a reading also drives the next move.
 
     The update is the ordinary one, and the predictor gain is (F P H' + G C) S^-1.
 
     Args:
         model: The system, linear or not.
-        C: `(q, m)`, for the q components of w and the m of v.
+        cross_cov: C, `(q, m)`, for the q components of w and the m of v.
 
     Returns:
         A model with m more states, after the original ones. They hold L^-1 v, where L is the
         Cholesky factor of R.
     """
-    return _correlated(pinned(model), C, ahead=False)
+    return _correlated(pinned(model), cross_cov, ahead=False)
 
 
-def previous_step_correlation(model: Model, C: Any) -> Model:
+def previous_step_correlation(model: Model, cross_cov: Any) -> Model:
     """The model in which C = E[w(k-1) v(k)']: the noise in a move also enters the next reading.
 
     With G = I, the gain is K = (P H' + C)(H P H' + R + H C + C' H')^-1, and P+ = P - K (H P + C').
@@ -62,13 +62,13 @@ def previous_step_correlation(model: Model, C: Any) -> Model:
             "previous_step_correlation needs R a step ahead, where u and dt are not yet known. "
             "Give R what it needs of them as a PerStep value in params."
         )
-    return _correlated(model, C, ahead=True)
+    return _correlated(model, cross_cov, ahead=True)
 
 
 def _correlated(model: Model, C: Any, *, ahead: bool) -> Model:
     if find(AbstractMixture, model.sensor):
         raise ValueError("Correlated noise needs a Gaussian R, but this sensor has a Mixture.")
-    C = argument(C, "C", model)
+    C = argument(C, "cross_cov", model)
     m = shape[-1] if len(shape := np.shape(at_start(C))) > 1 else 1
     sensor = a_step_ahead(model.sensor, "previous_step_correlation") if ahead else model.sensor
     dynamics = CorrelatedDynamics(

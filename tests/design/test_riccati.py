@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from kfjax.design import continuous_riccati, discrete_riccati
 from kfjax.design._equations import Continuous, Discrete
 from kfjax.design._riccati import equation
-from kfjax.design._solvers import METHODS
+from kfjax.design._solvers import SOLVERS
 from tests.design.systems import central_difference, random_system
 
 SCIPY = {
@@ -24,30 +24,30 @@ def error(P, expected):
     return np.linalg.norm(P - expected) / np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize("method", ["doubling", "fraction", "eigenvector"])
+@pytest.mark.parametrize("solver", ["doubling", "fraction", "eigenvector"])
 @pytest.mark.parametrize(
     ("kind", "solve"), [(Discrete, discrete_riccati), (Continuous, continuous_riccati)]
 )
-def test_each_method_finds_the_root_before_any_refinement(kind, solve, method):
+def test_each_solver_finds_the_root_before_any_refinement(kind, solve, solver):
     for seed in range(5):
         F, H, Q, R, C = random_system(seed)
-        P = jax.jit(METHODS[method])(equation(kind, F, H, Q, R, C))
+        P = jax.jit(SOLVERS[solver])(equation(kind, F, H, Q, R, C))
         assert error(P, SCIPY[solve](F.T, H.T, Q, R, s=C)) < 1e-10
 
 
-@pytest.mark.parametrize("method", ["doubling", "fraction", "eigenvector", "newton"])
-def test_random_walk(method):
-    P = discrete_riccati(1, 1, 30, 20, method=method)[0, 0]
+@pytest.mark.parametrize("solver", ["doubling", "fraction", "eigenvector", "newton"])
+def test_random_walk(solver):
+    P = discrete_riccati(1, 1, 30, 20, solver=solver)[0, 0]
     assert_allclose(P * 20 / (P + 20), 13.722813, atol=5e-7)
-    # Neither a singular F nor an exact reading stops any method.
-    assert_allclose(discrete_riccati(0, 1, 3, 0, method=method), [[3]])
+    # Neither a singular F nor an exact reading stops any solver.
+    assert_allclose(discrete_riccati(0, 1, 3, 0, solver=solver), [[3]])
 
 
-@pytest.mark.parametrize("method", ["eigenvector", "newton"])
-def test_continuous_resonator(method):
+@pytest.mark.parametrize("solver", ["eigenvector", "newton"])
+def test_continuous_resonator(solver):
     w, s, R = 2, 1.5, 0.5
     F = [[0, 1], [-(1 + w**2 * s**2) / s**2, -2 / s]]
-    P = continuous_riccati(F, [1, 0], [0, 3], R, method=method)
+    P = continuous_riccati(F, [1, 0], [0, 3], R, solver=solver)
     assert_allclose(P, [[0.20488205, 0.04197665], [0.04197665, 0.98375629]], atol=5e-9)
 
 
@@ -201,7 +201,7 @@ def test_float32_tracking_at_any_rate(float32):
         ({"R": -1}, "R must be"),
         ({"R": 0}, "R must be positive definite"),
         ({"cross_cov": [2, 0]}, "With this cross_cov"),
-        ({"method": "schur"}, "method must be one of"),
+        ({"solver": "schur"}, "solver must be one of"),
     ],
 )
 def test_bad_arguments_are_named(change, message):

@@ -6,7 +6,7 @@ from scipy.linalg import solve_discrete_are
 
 import kfjax as kf
 from kfjax import transforms
-from kfjax.design import SteadyStateKF, covariance_analysis, steady_state
+from kfjax.design import SteadyStateKF, covariance_analysis
 from tests.design.systems import central_difference, random_system
 
 UNIT = kf.Model(kf.LinearDynamics(1, 1), kf.LinearSensor(1, 1), kf.Gaussian(0, 1))
@@ -15,13 +15,13 @@ POSITION = kf.LinearSensor([1, 0], 0.01)
 
 
 def test_scalar_examples():
-    assert_allclose(steady_state(kf.LinearDynamics(1, 1), kf.LinearSensor(1, 2)).cov, [[1]])
-    walk = steady_state(kf.LinearDynamics(1, kf.Positive(30)), kf.LinearSensor(1, 20))
+    assert_allclose(kf.steady_state(kf.LinearDynamics(1, 1), kf.LinearSensor(1, 2)).cov, [[1]])
+    walk = kf.steady_state(kf.LinearDynamics(1, kf.Positive(30)), kf.LinearSensor(1, 20))
     assert_allclose(walk.cov, [[13.722813]], atol=5e-7)
-    white = steady_state(kf.LinearDynamics(0, 1), kf.LinearSensor(1, 1))
+    white = kf.steady_state(kf.LinearDynamics(0, 1), kf.LinearSensor(1, 1))
     assert_allclose([white.gain, white.predictor_gain], [[[0.5]], [[0]]])
     with pytest.raises(ValueError, match="no stabilising solution"):
-        steady_state(kf.LinearDynamics(2, 1), kf.LinearSensor(0, 1))
+        kf.steady_state(kf.LinearDynamics(2, 1), kf.LinearSensor(0, 1))
 
 
 def test_every_field_with_inputs_noise_gain_and_cross_covariance():
@@ -33,12 +33,12 @@ def test_every_field_with_inputs_noise_gain_and_cross_covariance():
     S = H @ P @ H.T + R
     K = P @ H.T @ np.linalg.inv(S)
     expected = (P, P - K @ H @ P, K, F @ K + G @ C @ np.linalg.inv(S), S)
-    for part, value in zip(steady_state(dynamics, sensor, cross_cov=C), expected, strict=True):
+    for part, value in zip(kf.steady_state(dynamics, sensor, cross_cov=C), expected, strict=True):
         assert_allclose(part, value, rtol=1e-10)
 
 
 def test_resonator():
-    steady = steady_state(SPRING, POSITION, dt=1)
+    steady = kf.steady_state(SPRING, POSITION, dt=1)
     assert_allclose(steady.gain[:, 0], [0.814844, 0.030756], atol=5e-7)
     assert_allclose(np.sqrt(np.diag(steady.cov)), [0.090269, 0.995321], atol=5e-7)
     run = covariance_analysis(kf.Model(SPRING, POSITION, kf.Gaussian([0, 0], 2)), 30)
@@ -61,8 +61,8 @@ def test_radar_with_manoeuvre_noise(T, gains):
 def test_a_transformed_model_agrees_with_cross_cov():
     model = kf.Model(kf.LinearDynamics(0.9, 1, B=1), UNIT.sensor, UNIT.prior)
     wider = transforms.same_step_correlation(model, 0.5)
-    expected = steady_state(model.dynamics, model.sensor, cross_cov=0.5)
-    assert_allclose(steady_state(wider.dynamics, wider.sensor).cov[:1, :1], expected.cov)
+    expected = kf.steady_state(model.dynamics, model.sensor, cross_cov=0.5)
+    assert_allclose(kf.steady_state(wider.dynamics, wider.sensor).cov[:1, :1], expected.cov)
 
 
 def test_a_diffuse_prior_is_not_silently_replaced():
@@ -73,7 +73,7 @@ def test_a_diffuse_prior_is_not_silently_replaced():
 
 def test_gradient_under_jit_and_vmap():
     def variance(q):
-        return steady_state(kf.LinearDynamics(1, q), UNIT.sensor).predicted_cov[0, 0]
+        return kf.steady_state(kf.LinearDynamics(1, q), UNIT.sensor).predicted_cov[0, 0]
 
     q = np.array([0.1, 3])
     slope = 0.5 + (q + 2) / (2 * np.sqrt(q**2 + 4 * q))
@@ -92,7 +92,7 @@ def test_it_is_the_kalman_smoother_from_the_steady_covariance():
     rng = np.random.default_rng(0)
     y, times = rng.normal(size=(3, 60, 1)), 0.1 * np.arange(60) + 0.33 * (np.arange(60) > 50)
     y[1, [0, 5, 6]] = np.nan
-    P = steady_state(SPRING, POSITION, dt=0.1).predicted_cov
+    P = kf.steady_state(SPRING, POSITION, dt=0.1).predicted_cov
     ours, exact = (
         kf.smooth(kf.Model(SPRING, POSITION, kf.Gaussian([1, 2], cov)), y, times=times, method=how)
         for cov, how in [(99, SteadyStateKF()), (P, None)]
@@ -135,4 +135,4 @@ def test_likelihood_gradient_follows_the_steady_state():
 )
 def test_models_without_a_steady_state_are_refused(dynamics, message):
     with pytest.raises(ValueError, match=message):
-        steady_state(dynamics, UNIT.sensor)
+        kf.steady_state(dynamics, UNIT.sensor)

@@ -143,7 +143,7 @@ def test_gradient_through_gaps():
         (lambda: growing_memory_filter([1, np.inf]), "infinity"),
         (lambda: growing_memory_filter(Y, order=3), "order must be"),
         (lambda: TrackerGains.critically_damped(1), "theta"),
-        (lambda: TrackerGains.optimal(0, 1, 1), "q must be positive"),
+        (lambda: TrackerGains.optimal(0, 1, 1), "Q must be positive"),
     ],
 )
 def test_bad_arguments_are_named(call, message):

@@ -19,6 +19,8 @@ def load(tmp_path, monkeypatch):
 class Given:
     """Estimates with chosen values, so that a test knows what each row must hold."""
 
+    _nonlinear_sensor = False
+
     def __init__(self, lengths, mean, cov=None, names=None, **more):
         mean = np.asarray(mean, float)
         cov = np.broadcast_to(

@@ -72,8 +72,8 @@ def test_a_fit_takes_the_copies_of_R_for_one_parameter():
 
     y = np.asarray(kf.simulate(build(2.0, -0.8), 0, 400).y)
     fitted = kf.fit(build(kf.Positive(1.0), kf.Real(0.0)), y)
-    assert fitted.converged and set(fitted.params) == {"sensor.R", "C"}
-    for name, truth in (("sensor.R", 2.0), ("C", -0.8)):
+    assert fitted.converged and set(fitted.params) == {"sensor.R", "cross_cov"}
+    for name, truth in (("sensor.R", 2.0), ("cross_cov", -0.8)):
         assert abs(fitted.params[name] - truth) < 3 * fitted.stderr[name]
 
     # The exact likelihood, from the covariance of y, is level there.
@@ -84,7 +84,7 @@ def test_a_fit_takes_the_copies_of_R_for_one_parameter():
         S = moves @ moves.T + cross + cross.T + R * np.eye(len(y))
         return -(y[:, 0] @ np.linalg.solve(S, y[:, 0]) + np.linalg.slogdet(2 * np.pi * S)[1]) / 2
 
-    R, C, h = fitted.params["sensor.R"], fitted.params["C"], 1e-4
+    R, C, h = fitted.params["sensor.R"], fitted.params["cross_cov"], 1e-4
     assert_close(fitted.log_likelihood, exact(R, C))
     assert abs(exact(R + h, C) - exact(R - h, C)) + abs(exact(R, C + h) - exact(R, C - h)) < 1e-6
 
