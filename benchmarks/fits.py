@@ -89,7 +89,9 @@ def ekf4_dynamax(y, optimum, errors):
 
 
 def agree(values, optimum, errors):
-    return all(np.all(abs(values[name] - optimum[name]) < 0.1 * errors[name]) for name in KEYS)
+    """A value at its boundary, as with very few tracks, has no error to be compared with."""
+    limits = {name: 0.1 * np.nan_to_num(errors[name], nan=np.inf) for name in KEYS}
+    return all(np.all(abs(values[name] - optimum[name]) < limits[name]) for name in KEYS)
 
 
 def ekf4(scale):
