@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, to_rgba
 
 from kfjax._drivers.estimates import Estimates
-from kfjax._model.mixture import AbstractMixture
+from kfjax._model.mixture import AbstractMixture, Mixture
 from kfjax._model.places import placed
+from kfjax._model.priors import Gaussian
 from kfjax._model.values import resolve
 from kfjax.diagnostics._innovations import require
 from kfjax.plot import _style as style
@@ -19,7 +20,7 @@ _Parts = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights (L,), means (L, n)
 
 
 def density(
-    mixture: AbstractMixture | Estimates,
+    mixture: Gaussian | AbstractMixture | Estimates,
     states: States = 0,
     *,
     step: int = -1,
@@ -31,14 +32,15 @@ def density(
     The contours hold 50, 80, 95 and 99% of the probability.
 
     Args:
-        mixture: A `Mixture`, or estimates. Those of a Gaussian sum must have kept "component_means"
-            and "component_covs", and those of an IMM "mode_means" and "mode_covs".
+        mixture: A `Gaussian`, a `Mixture`, or estimates. Those of a Gaussian sum must have kept
+            "component_means" and "component_covs", and those of an IMM "mode_means" and
+            "mode_covs".
         states: One state or two, by index or name.
         step: Of the estimates. The default is the last.
         track: Which of several tracks, by number or id.
         ax: The default is a new figure.
     """
-    if isinstance(mixture, AbstractMixture):
+    if isinstance(mixture, Gaussian | AbstractMixture):
         (weights, means, covs), names = _of_mixture(mixture), None
     else:
         one = series(mixture, track, None).estimates
@@ -58,10 +60,13 @@ def density(
     return ax
 
 
-def _of_mixture(mixture: AbstractMixture) -> _Parts:
+def _of_mixture(mixture: Gaussian | AbstractMixture) -> _Parts:
     if any(place.leading for place, _ in placed(mixture)):
         raise ValueError("This mixture varies over tracks or steps. Draw estimates of it instead.")
-    whole = resolve(mixture).collapse()
+    plain = resolve(mixture)
+    if isinstance(plain, Gaussian):
+        plain = Mixture([1.0], np.reshape(plain.mean, (1, -1)), np.asarray(plain.cov)[None])
+    whole = plain.collapse()
     weights, means, covs = (np.asarray(x, float) for x in (whole.weights, whole.means, whole.covs))
     means = means.reshape(len(weights), -1)
     n = max(means.shape[1], *covs.shape[1:], 1)

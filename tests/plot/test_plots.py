@@ -112,6 +112,13 @@ def test_a_density_finds_a_narrow_component(ax):
     np.testing.assert_allclose(np.trapezoid(height, x), 1, atol=0.01)
 
 
+@pytest.mark.parametrize("cov", [4.0, [1.0, 4.0], [[1.0, 0.5], [0.5, 4.0]], kf.Positive(4.0)])
+def test_the_density_of_a_gaussian(ax, cov):
+    kf.plot.density(kf.Gaussian([0, 3], cov), 1, ax=ax)
+    x, height = labelled(ax, "mixture").get_data()
+    np.testing.assert_allclose(height, stats.norm.pdf(x, 3, 2), rtol=1e-9)
+
+
 def test_contours_hold_the_stated_probabilities(ax):
     fields = {"component_means": np.zeros((1, 1, 1, 2)), "component_covs": COV[None, None, None]}
     kf.plot.density(made(weights=np.ones((1, 1, 1)), **fields), (0, 1), ax=ax)
