@@ -23,7 +23,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.fits
 
 notebooks: $(VENV)/.has-notebooks
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/python notebooks/execute.py notebooks/*.ipynb
 
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict
