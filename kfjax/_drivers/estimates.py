@@ -181,7 +181,8 @@ def last_steps(estimates: Estimates, count: int) -> Estimates:
 
 def collect(problem: Problem, data: Data, outcomes: list[Outcome]) -> Estimates:
     """The outcomes of a problem's groups, as estimates. Warns of failures, unless traced."""
-    totals = [problem.by_track([outcome[i] for outcome in outcomes]) for i in range(3)]
+    columns = zip(*(outcome[:3] for outcome in outcomes), strict=True)
+    totals = [problem.by_track(list(column)) for column in columns]
     layout = None
     if problem.order is not None:
         layout = data.lengths.astype(np.int64).tobytes(), problem.order.tobytes()

@@ -118,9 +118,11 @@ def _optimiser(
 ) -> Optimiser:
     if optimizer is None:
         return default_optimiser(objective, tolerance or 1e-3, batches)
-    em = EMSteps(objective, problem, data) if isinstance(optimizer, EM) else None
+    if isinstance(optimizer, EM):
+        em = EMSteps(objective, problem, data)
+        return lambda monitor: iterate(em, objective, tolerance or 1e-2, monitor)
     return lambda monitor: iterate(
-        em or GradientSteps(optimizer, objective, observations, batches, monitor),
+        GradientSteps(optimizer, objective, observations, batches, monitor),
         objective,
         tolerance or 1e-2,
         monitor,

@@ -45,7 +45,7 @@ class ContinuousDynamics(DrivenDynamics):
     f: Any = holds("selector")
     B: Any = holds("selector")
     offset: Any = holds("vector")
-    integrator: Integrator = eqx.field(static=True)
+    integrator: Integrator = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     def __init__(
         self,

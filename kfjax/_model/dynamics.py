@@ -146,7 +146,7 @@ class Dynamics(DrivenDynamics):
         names: A name for each state, for tables and plots.
     """
 
-    f: Any
+    f: Any  # pyright: ignore[reportGeneralTypeIssues]
 
     def __init__(
         self,

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from kfjax._model.arrays import is_traced
@@ -50,7 +51,7 @@ def _text(value: Any, width: int) -> str:
 
 
 def _is_numeric(array: Any) -> bool:
-    return not jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return not jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _call(module: Readable, width: int) -> str:

@@ -45,7 +45,7 @@ class NoisySensor(AbstractSensor):
 
     R: Any = holds("covariance")
     params: dict[str, Any] = holds("params")
-    angles: tuple[int, ...] = eqx.field(static=True)
+    angles: tuple[int, ...] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     def _describe(self, R: Any, params: Any, angles: Any, **others: Any) -> None:
         self.R = as_noise(R, "sensor.R")
@@ -118,7 +118,7 @@ class Sensor(NoisySensor):
         angles: The indices of the components of y that are angles in radians.
     """
 
-    h: Any
+    h: Any  # pyright: ignore[reportGeneralTypeIssues]
 
     def __init__(
         self,

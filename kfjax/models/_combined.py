@@ -68,7 +68,7 @@ class Biased(AbstractSensor):
 
     sensor: AbstractSensor = holds("params")  # which keeps its values' names as they were
     bias: Any = holds("vector")
-    components: tuple[int, ...] | None = eqx.field(static=True)
+    components: tuple[int, ...] | None = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     @property
     def linear(self) -> bool:
@@ -107,7 +107,7 @@ class Stack(AbstractSensor):
     """Several sensors side by side, as made by `stack`."""
 
     sensors: dict[str, AbstractSensor] = holds("params")
-    order: tuple[str, ...] = eqx.field(static=True)  # JAX sorts the keys of a dict
+    order: tuple[str, ...] = eqx.field(static=True)  # JAX sorts the keys of a dict  # pyright: ignore[reportGeneralTypeIssues]
 
     @property
     def parts(self) -> list[AbstractSensor]:

@@ -68,8 +68,8 @@ class Trend(Part):
 class Seasonal(Part):
     period: Any = holds("vector")
     Q: Any = holds("covariance")
-    harmonics: int = eqx.field(static=True)
-    alternates: bool = eqx.field(static=True)  # whether the last harmonic lasts two units of time
+    harmonics: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    alternates: bool = eqx.field(static=True)  # whether the last harmonic lasts two units of time  # pyright: ignore[reportGeneralTypeIssues]
 
     @property
     def states(self) -> dict[str, float]:
@@ -95,7 +95,7 @@ class Autoregression(Part):
     coefficients: Any = holds("vector")
     Q: Any = holds("covariance")
     interval: Any = holds("vector")
-    order: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     @property
     def states(self) -> dict[str, float]:

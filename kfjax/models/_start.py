@@ -97,7 +97,7 @@ class PartlyKnown(AbstractPrior):
 
     flat: AbstractPrior
     known: dict[str, Gaussian] = holds("params")
-    names: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     def moments(self, step: Step) -> Moments:
         mean, cov = self.flat.moments(step)

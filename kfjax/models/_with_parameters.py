@@ -64,7 +64,7 @@ class Drift(Readable):
     """The covariance that one parameter gains in a unit of time."""
 
     Q: Any = holds("covariance")
-    size: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
 
 class WithParameters(NewStateDynamics):
@@ -156,7 +156,7 @@ class ParameterPrior(AbstractPrior):
 
     value: Any = holds("vector")
     cov: Any = holds("covariance")
-    flat: Diffuse | None
+    flat: Diffuse | None  # pyright: ignore[reportGeneralTypeIssues]
 
     def moments(self, step: Step) -> Moments:
         mean = jnp.ravel(self.value)
