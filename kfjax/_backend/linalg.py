@@ -112,7 +112,10 @@ def _large_ldl(A: Array) -> tuple[Array, Array]:
 def _large_ldl_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     L, d = _large_ldl(*primals)
     X = solve_unit_lower(L, solve_unit_lower(L, tangents[0]).T)
-    return (L, d), (L @ safe_divide(jnp.tril(X, -1), d), diagonal(X))
+    return (L, d), (
+        jnp.matmul(L, safe_divide(jnp.tril(X, -1), d), precision="highest"),
+        diagonal(X),
+    )
 
 
 def solve_unit_lower(L: Float[Array, "n n"], B: Float[Array, "n k"]) -> Float[Array, "n k"]:

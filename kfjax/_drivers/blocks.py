@@ -25,6 +25,7 @@ class Plan:
     """How to run one group of tracks."""
 
     unroll: bool
+    budget: int  # of operations, for the rewrite
     block: int  # the most tracks that run together
     devices: tuple[Any, ...]  # empty to stay where the data is
     shared: bool  # whether all tracks have the same covariances
@@ -70,7 +71,9 @@ def _with_derivative(
 
 
 def _run(program: Program, args: list[Array], own: list[bool], plan: Plan, final: bool) -> Any:
-    return program.unrolled(args, own, final=final) if plan.unroll else program.plain(args, own)
+    if plan.unroll:
+        return program.unrolled(args, own, final=final, budget=plan.budget)
+    return program.plain(args, own)
 
 
 def _by_gradients(

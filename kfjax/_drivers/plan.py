@@ -11,10 +11,10 @@ from kfjax._drivers.groups import WORTH_TUNING, Group
 from kfjax._drivers.track import Track
 from kfjax._model.places import Place
 
-import os
-
 _MOST_STATES_UNROLLED = 20
-_BLOCK = int(os.environ.get("BLOCK", 16))
+_BLOCK = 16
+# The most operations to write out entry by entry, at about 2 ms each to compile. Much data repays more.
+_BUDGET, _LARGER_BUDGET, _MUCH_DATA = 2200, 4500, 2**16
 # With shared covariances a track holds only its mean, so many more fit in the cache.
 _BLOCK_WHEN_SHARED = 2048
 _CACHE = 2**14  # numbers in the covariances of one block
@@ -44,6 +44,7 @@ def plan_for(
     devices = tuning.devices or (jax.local_devices() if on_cpu and large else [])
     return Plan(
         unroll=unroll if tuning.unroll is None else tuning.unroll,
+        budget=_LARGER_BUDGET if tracks * steps >= _MUCH_DATA else _BUDGET,
         block=tuning.block or (block if on_cpu and large else tracks),
         devices=tuple(devices[:tracks]) if free else (),
         shared=shared,

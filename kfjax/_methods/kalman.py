@@ -91,7 +91,7 @@ class LinearisedKF(GaussianFilter):
         sequential: As for `KF`.
     """
 
-    nominal: Any = holds("vector")
+    nominal: Any = eqx.field(metadata=holds("vector"))
 
     def __init__(
         self, nominal: Any, form: str | Form = "joseph", *, sequential: Sequential = None

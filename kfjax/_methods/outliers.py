@@ -184,7 +184,7 @@ class StudentT(Robust):
         patience: As for `Gated`. Restarts are off by default, as they make the likelihood jump.
     """
 
-    dof: Any = holds("vector")
+    dof: Any = eqx.field(metadata=holds("vector"))
 
     def __init__(
         self,

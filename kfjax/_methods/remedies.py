@@ -72,7 +72,7 @@ class FadingMemory(Remedy):
             of some books. For uneven times use `PerStep`; to learn it, `Bounded(1.05, 1, inf)`.
     """
 
-    factor: Any = holds("vector")
+    factor: Any = eqx.field(metadata=holds("vector"))
 
     def __init__(self, method: Method | None = None, *, factor: Any) -> None:
         self._wrap(method)
@@ -103,7 +103,7 @@ class CovarianceFloor(Remedy):
         floor: The least variance of each state, `(n,)`, with 0 for no floor, or one number for all.
     """
 
-    floor: Any = holds("covariance")
+    floor: Any = eqx.field(metadata=holds("covariance"))
 
     def __init__(self, method: Method | None = None, *, floor: Any) -> None:
         self._wrap(method)

@@ -42,9 +42,9 @@ class ContinuousDynamics(DrivenDynamics):
         max_substeps: The most steps to try in one gap. A track that needs more fails, and says so.
     """
 
-    f: Any = holds("selector")
-    B: Any = holds("selector")
-    offset: Any = holds("vector")
+    f: Any = eqx.field(metadata=holds("selector"))
+    B: Any = eqx.field(metadata=holds("selector"))
+    offset: Any = eqx.field(metadata=holds("vector"))
     integrator: Integrator = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     def __init__(

@@ -37,8 +37,8 @@ class Diffuse(AbstractPrior):
 
     n: int = eqx.field(static=True)
     states: tuple[int, ...] = eqx.field(static=True)
-    mean: Any = holds("vector")
-    cov: Any = holds("covariance")
+    mean: Any = eqx.field(metadata=holds("vector"))
+    cov: Any = eqx.field(metadata=holds("covariance"))
 
     def __init__(
         self, n: int, *, states: Iterable[int] | None = None, mean: Any = None, cov: Any = None

@@ -42,9 +42,9 @@ class AbstractDynamics(Readable):
 class DrivenDynamics(AbstractDynamics):
     """Dynamics that are driven by the noise G w, with w ~ N(0, Q)."""
 
-    Q: Any = holds("covariance")
-    G: Any = holds("selector")
-    params: dict[str, Any] = holds("params")
+    Q: Any = eqx.field(metadata=holds("covariance"))
+    G: Any = eqx.field(metadata=holds("selector"))
+    params: dict[str, Any] = eqx.field(metadata=holds("params"))
     angles: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -100,9 +100,9 @@ class LinearDynamics(DrivenDynamics):
         names: A name for each state, for tables and plots.
     """
 
-    F: Any = holds("matrix")
-    B: Any = holds("selector")
-    offset: Any = holds("vector")
+    F: Any = eqx.field(metadata=holds("matrix"))
+    B: Any = eqx.field(metadata=holds("selector"))
+    offset: Any = eqx.field(metadata=holds("vector"))
 
     def __init__(
         self,

@@ -79,9 +79,9 @@ class Mixture(AbstractMixture):
             matrices. One number serves for all.
     """
 
-    weights: Any = holds("weights")
-    means: Any = holds("vector")
-    covs: Any = holds("covariances")
+    weights: Any = eqx.field(metadata=holds("weights"))
+    means: Any = eqx.field(metadata=holds("vector"))
+    covs: Any = eqx.field(metadata=holds("covariances"))
 
     def __init__(self, weights: Any, means: Any, covs: Any) -> None:
         self.weights = as_value(weights, "Mixture.weights")
@@ -126,8 +126,8 @@ class Grid(AbstractMixture):
     """What `Mixture.grid` makes. It is laid out within the run, so that markers keep working."""
 
     counts: int | tuple[int, ...] = eqx.field(static=True)
-    mean: Any = holds("vector")
-    cov: Any = holds("covariance")
+    mean: Any = eqx.field(metadata=holds("vector"))
+    cov: Any = eqx.field(metadata=holds("covariance"))
 
     def __init__(self, mean: Any, cov: Any, counts: Any) -> None:
         whole, given = Gaussian(mean, cov), np.asarray(counts)

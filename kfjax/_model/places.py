@@ -5,7 +5,6 @@ import functools
 from collections.abc import Iterator
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 
 from kfjax._model.values import Entries, Learnable, Marker, PerStep, PerTrack
@@ -18,9 +17,9 @@ Kind = Literal[
 ]  # fmt: skip
 
 
-def holds(kind: Kind) -> Any:
-    """A field of a module, declared so that it is checked, and its zeros exploited."""
-    return eqx.field(metadata={"kind": kind})
+def holds(kind: Kind) -> dict[str, Kind]:
+    """The metadata of a module's field, so that it is checked, and its zeros exploited."""
+    return {"kind": kind}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import abc
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from kfjax._model.checks import check_values
@@ -44,8 +45,8 @@ class Gaussian(AbstractPrior):
         cov: A number (times the identity), a diagonal or a matrix. It may be singular.
     """
 
-    mean: Any = holds("vector")
-    cov: Any = holds("covariance")
+    mean: Any = eqx.field(metadata=holds("vector"))
+    cov: Any = eqx.field(metadata=holds("covariance"))
 
     def __init__(self, mean: Any, cov: Any) -> None:
         self.mean = as_value(mean, "prior.mean")

@@ -43,8 +43,8 @@ class AbstractSensor(Readable):
 class NoisySensor(AbstractSensor):
     """A sensor with the added noise v ~ N(0, R)."""
 
-    R: Any = holds("covariance")
-    params: dict[str, Any] = holds("params")
+    R: Any = eqx.field(metadata=holds("covariance"))
+    params: dict[str, Any] = eqx.field(metadata=holds("params"))
     angles: tuple[int, ...] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     def _describe(self, R: Any, params: Any, angles: Any, **others: Any) -> None:
@@ -76,9 +76,9 @@ class LinearSensor(NoisySensor):
         params: Values that the function `R` may name.
     """
 
-    H: Any = holds("selector")
-    D: Any = holds("selector")
-    offset: Any = holds("vector")
+    H: Any = eqx.field(metadata=holds("selector"))
+    D: Any = eqx.field(metadata=holds("selector"))
+    offset: Any = eqx.field(metadata=holds("vector"))
 
     def __init__(
         self,

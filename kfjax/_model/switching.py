@@ -32,8 +32,8 @@ class Switching(AbstractDynamics):
     """
 
     modes: tuple[AbstractDynamics, ...]
-    transitions: Any = holds("probabilities")
-    initial: Any = holds("probabilities")
+    transitions: Any = eqx.field(metadata=holds("probabilities"))
+    initial: Any = eqx.field(metadata=holds("probabilities"))
     angles: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
 

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -51,7 +52,7 @@ class KalmanBucy(Method):
         cross_cov: C, the cross spectral density of w and v, `(q, m)`.
     """
 
-    cross_cov: Any = holds("matrix")
+    cross_cov: Any = eqx.field(metadata=holds("matrix"))
 
     def __init__(self, *, cross_cov: Any = None) -> None:
         self.cross_cov = None if cross_cov is None else as_value(cross_cov, "cross_cov")

@@ -28,7 +28,7 @@ class Stationary(AbstractPrior):
     """The stationary distribution of the dynamics of whichever model holds it."""
 
     size: int = eqx.field(static=True)
-    u: Any = holds("vector")
+    u: Any = eqx.field(metadata=holds("vector"))
 
     def moments(self, step: Step) -> Moments:
         now, dynamics = step.now, step.model.dynamics

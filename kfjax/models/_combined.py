@@ -66,8 +66,10 @@ def _require_sensor(sensor: Any, name: str) -> None:
 class Biased(AbstractSensor):
     """A sensor with a bias, as made by `biased`."""
 
-    sensor: AbstractSensor = holds("params")  # which keeps its values' names as they were
-    bias: Any = holds("vector")
+    sensor: AbstractSensor = eqx.field(
+        metadata=holds("params")
+    )  # which keeps its values' names as they were
+    bias: Any = eqx.field(metadata=holds("vector"))
     components: tuple[int, ...] | None = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     @property
@@ -106,7 +108,7 @@ class Biased(AbstractSensor):
 class Stack(AbstractSensor):
     """Several sensors side by side, as made by `stack`."""
 
-    sensors: dict[str, AbstractSensor] = holds("params")
+    sensors: dict[str, AbstractSensor] = eqx.field(metadata=holds("params"))
     order: tuple[str, ...] = eqx.field(static=True)  # JAX sorts the keys of a dict  # pyright: ignore[reportGeneralTypeIssues]
 
     @property

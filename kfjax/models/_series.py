@@ -123,7 +123,7 @@ def _single(name: str, part: Part) -> "Parts":
 class Parts(AbstractDynamics):
     """The dynamics of independent parts of a series. `+` joins them."""
 
-    parts: dict[str, Part] = holds("params")
+    parts: dict[str, Part] = eqx.field(metadata=holds("params"))
     order: tuple[str, ...] = eqx.field(static=True)  # JAX sorts the keys of a dict  # pyright: ignore[reportGeneralTypeIssues]
     angles: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)

@@ -41,7 +41,7 @@ class Part(Readable):
 
 
 class Level(Part):
-    Q: Any = holds("covariance")
+    Q: Any = eqx.field(metadata=holds("covariance"))
 
     @property
     def states(self) -> dict[str, float]:
@@ -52,8 +52,8 @@ class Level(Part):
 
 
 class Trend(Part):
-    Q: Any = holds("covariance")
-    slope_Q: Any = holds("covariance")
+    Q: Any = eqx.field(metadata=holds("covariance"))
+    slope_Q: Any = eqx.field(metadata=holds("covariance"))
 
     @property
     def states(self) -> dict[str, float]:
@@ -66,8 +66,8 @@ class Trend(Part):
 
 
 class Seasonal(Part):
-    period: Any = holds("vector")
-    Q: Any = holds("covariance")
+    period: Any = eqx.field(metadata=holds("vector"))
+    Q: Any = eqx.field(metadata=holds("covariance"))
     harmonics: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
     alternates: bool = eqx.field(static=True)  # whether the last harmonic lasts two units of time  # pyright: ignore[reportGeneralTypeIssues]
 
@@ -92,9 +92,9 @@ class Seasonal(Part):
 
 
 class Autoregression(Part):
-    coefficients: Any = holds("vector")
-    Q: Any = holds("covariance")
-    interval: Any = holds("vector")
+    coefficients: Any = eqx.field(metadata=holds("vector"))
+    Q: Any = eqx.field(metadata=holds("covariance"))
+    interval: Any = eqx.field(metadata=holds("vector"))
     order: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     @property
@@ -134,8 +134,8 @@ class Autoregression(Part):
 
 
 class Decay(Part):
-    time_constant: Any = holds("vector")
-    Q: Any = holds("covariance")
+    time_constant: Any = eqx.field(metadata=holds("vector"))
+    Q: Any = eqx.field(metadata=holds("covariance"))
 
     @property
     def states(self) -> dict[str, float]:

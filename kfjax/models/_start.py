@@ -96,7 +96,7 @@ class PartlyKnown(AbstractPrior):
     """A diffuse prior, but for single states that have their own."""
 
     flat: AbstractPrior
-    known: dict[str, Gaussian] = holds("params")
+    known: dict[str, Gaussian] = eqx.field(metadata=holds("params"))
     names: tuple[str, ...] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
     def moments(self, step: Step) -> Moments:

@@ -63,7 +63,7 @@ def _given(part: T, slots: tuple[Slot, ...], theta: Vector) -> T:
 class Drift(Readable):
     """The covariance that one parameter gains in a unit of time."""
 
-    Q: Any = holds("covariance")
+    Q: Any = eqx.field(metadata=holds("covariance"))
     size: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
 
 
@@ -154,8 +154,8 @@ class _Parametric(Map):
 class ParameterPrior(AbstractPrior):
     """A Gaussian about a parameter's value, of any shape, or a `flat` prior."""
 
-    value: Any = holds("vector")
-    cov: Any = holds("covariance")
+    value: Any = eqx.field(metadata=holds("vector"))
+    cov: Any = eqx.field(metadata=holds("covariance"))
     flat: Diffuse | None  # pyright: ignore[reportGeneralTypeIssues]
 
     def moments(self, step: Step) -> Moments:

@@ -115,7 +115,7 @@ class ShapedDynamics(NewStateDynamics):
 class DrivenByShaped(ShapedDynamics):
     """x' = f(x) + G c."""
 
-    G: Any = holds("selector")
+    G: Any = eqx.field(metadata=holds("selector"))
 
     def coupling(self, x: Vector) -> Float[Array, "n k"]:
         return _entering(self.G, x, self.size, "G", "the state")
@@ -154,7 +154,7 @@ class ShapedSensor(WrappedSensor):
 
     size: int = eqx.field(static=True)
     sees: bool = eqx.field(static=True)
-    H: Any = holds("selector")
+    H: Any = eqx.field(metadata=holds("selector"))
 
     def observation(self, now: Instant, like: Vector) -> Map:
         def rest(given: Conditional, c: Vector) -> Conditional:

@@ -88,7 +88,7 @@ class CorrelatedDynamics(NewStateDynamics):
     sensor: AbstractSensor  # for its R
     m: int = eqx.field(static=True)
     ahead: bool = eqx.field(static=True)
-    C: Any = holds("matrix")
+    C: Any = eqx.field(metadata=holds("matrix"))
 
     def transition(self, now: Instant, like: Vector) -> Map:
         def rest(given: Conditional, e: Vector) -> Conditional:

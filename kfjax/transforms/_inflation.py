@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -51,14 +52,14 @@ def _factor(value: Any, name: str, model: Model) -> Any:
 
 
 class InflatedDynamics(WrappedDynamics):
-    inflation: Any = holds("covariance")
+    inflation: Any = eqx.field(metadata=holds("covariance"))
 
     def transition(self, now: Instant, like: Vector) -> Map:
         return _InflatedMap(self.base.transition(now, like), self.angles, self.inflation)
 
 
 class InflatedSensor(WrappedSensor):
-    inflation: Any = holds("covariance")
+    inflation: Any = eqx.field(metadata=holds("covariance"))
 
     def observation(self, now: Instant, like: Vector) -> Map:
         h = self.base.observation(now, like)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,8 +72,8 @@ def change_measurement(model: Model, B: Any) -> Model:
 class ChangedDynamics(NewStateDynamics):
     """z' = A' f(A^-1 z), where A' is the next step's A."""
 
-    change: Any = holds("matrix")
-    following: Any = holds("matrix")  # None if A does not vary over steps
+    change: Any = eqx.field(metadata=holds("matrix"))
+    following: Any = eqx.field(metadata=holds("matrix"))  # None if A does not vary over steps
 
     def transition(self, now: Instant, like: Vector) -> Map:
         inverse = _inverse(self.change, like)
@@ -83,8 +84,8 @@ class ChangedDynamics(NewStateDynamics):
 class ChangedSensor(WrappedSensor):
     """y = B h(A^-1 z), where either change may be absent."""
 
-    of_state: Any = holds("matrix")
-    of_measurement: Any = holds("matrix")
+    of_state: Any = eqx.field(metadata=holds("matrix"))
+    of_measurement: Any = eqx.field(metadata=holds("matrix"))
 
     def observation(self, now: Instant, like: Vector) -> Map:
         inverse = identity(len(like), like)
@@ -99,7 +100,7 @@ class ChangedSensor(WrappedSensor):
 
 
 class ChangedPrior(NewStatePrior):
-    change: Any = holds("matrix")
+    change: Any = eqx.field(metadata=holds("matrix"))
 
     def moments(self, step: Step) -> Moments:
         mean, cov = self.base.moments(self.base_step(step))

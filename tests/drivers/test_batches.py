@@ -140,7 +140,7 @@ def test_the_gradient_of_a_long_track_is_exact_and_small():
 
     y = np.random.default_rng(0).normal(size=5003)
     up, down = (kf.filter(unit(R=1.3 + h), y).log_likelihood for h in (1e-5, -1e-5))
-    assert gradient(y) == pytest.approx((up - down) / 2e-5, rel=1e-7)
+    assert gradient(y) == pytest.approx(float(up - down) / 2e-5, rel=1e-7)
     many = jax.ShapeDtypeStruct((1024, 10_000, 1), float)
     assert temporaries(gradient, many) < 8 * 1024 * 10_000 / 10
 

@@ -59,10 +59,6 @@ class Kernel:
 
         def combine(a: tuple[Any, list[Any]], b: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
             """Associative and commutative, as a reduction must be. The tags fold away in compiling."""
-            import os
-
-            if os.environ.get("SIMPLE"):
-                a = b = (_INPUTS, b[1])
             second = (b[0] == _INPUTS) | (a[0] == _EMPTY)
             tag = lax.select(second, b[0], a[0])
             held = {s: lax.select(second, y, x) for s, x, y in zip(slots, a[1], b[1], strict=True)}
@@ -71,7 +67,9 @@ class Kernel:
                 args = [known[arg] if arg.value is None else arg.value for arg in node.args]
                 known[node] = node.compute.apply(node, args)  # pyright: ignore
             fresh = tag == _INPUTS
-            held |= {slot: lax.select(fresh, known[node], held[slot]) for slot, node in out_of.items()}
+            held |= {
+                slot: lax.select(fresh, known[node], held[slot]) for slot, node in out_of.items()
+            }
             return lax.select(fresh, _OUTPUTS, tag), [held[slot] for slot in slots]
 
         zeros = [np.zeros((), dtype) for dtype, _ in slots]

@@ -178,7 +178,4 @@ def _product(node: Any, arrays: list[Any], width: int, dimensions: Any) -> Any:
     arrays = [lax.optimization_barrier(x) for x in arrays]
     a, b = (x if arg.varying else x[..., None] for x, arg in zip(arrays, node.args, strict=True))
     a, b = product_operands(a, b, dimensions, lanes=1)
-    import os
-    if os.environ.get("RED"):
-        return jnp.sum(a * b, axis=0)
     return functools.reduce(jnp.add, [a[k] * b[k] for k in range(len(a))])

@@ -1,6 +1,7 @@
 """A function, traced once, that can then be run on a batch in the way that suits its size."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,11 +12,9 @@ from kfjax._backend.unroll import lanes, reader
 from kfjax._backend.unroll.graph import Graph, Node, Unsuitable
 from kfjax._backend.unroll.schedule import evaluate, reach
 
-import os
-
 _LARGEST_UNROLLED = 400  # entries in one array
-# The most operations, with and without the saving of a final run. They bound the time to compile.
-_BUDGET = {True: int(os.environ.get("BUDGET", 2500)), False: 1500}
+# The most operations in a program that is still to be differentiated, which multiplies them.
+_BUDGET_BEFORE_DERIVATIVES = 1500
 
 
 class Program:
@@ -29,7 +28,6 @@ class Program:
         with jax.default_matmul_precision("highest"):
             self._closed, self.outputs = jax.make_jaxpr(function, return_shape=True)(*args)
         self.captured = [c for c in self._closed.consts if isinstance(c, jax.core.Tracer)]
-        self._graphs: dict[Any, Any] = {}
 
     def _operands(self, args: Sequence[Any], convert: Callable[[Any], Any]) -> list[Any]:
         rest = iter(args)
@@ -52,17 +50,20 @@ class Program:
         alone = self(*(x[0] if b else x for x, b in zip(args, batched, strict=True)))
         return jax.tree.map(lambda x: jnp.asarray(x)[None], alone)
 
-    def unrolled(self, args: Sequence[Any], batched: Sequence[bool], *, final: bool) -> Any:
+    def unrolled(
+        self, args: Sequence[Any], batched: Sequence[bool], *, final: bool, budget: int
+    ) -> Any:
         """The same as `plain`, entry by entry. A `final` run is faster, but has no derivatives.
 
-        Where that would take too long to compile, matrices stay whole, but the batch still becomes
-        their last axis.
+        The time to compile follows the number of operations. If there would be more than `budget`,
+        matrices stay whole, but the batch still becomes their last axis.
         """
         width = _width(args, batched)
         varying = tuple(b and width > 1 for b in batched)
-        found = self._read(args, varying, _LARGEST_UNROLLED, _BUDGET[final], final)
+        budget = budget if final else min(budget, _BUDGET_BEFORE_DERIVATIVES)
+        found = self._read(varying, _LARGEST_UNROLLED, budget, final)
         if found is None and width > 1:
-            found = self._read(args, varying, int(os.environ.get("LARGEST", 1)), None, final)
+            found = self._read(varying, 1, math.inf, final)
         if found is None:
             return self.plain(args, batched)
         inputs, outputs = found
@@ -78,15 +79,10 @@ class Program:
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
     def _read(
-        self,
-        args: Sequence[Any],
-        varying: tuple[bool, ...],
-        largest: int,
-        budget: int | None,
-        final: bool,
+        self, varying: tuple[bool, ...], largest: int, budget: float, final: bool
     ) -> tuple[list[Node], list[Node]] | None:
         # The graph also holds dead nodes, and those of each attempt at a loop's invariants.
-        graph = Graph(largest, float("inf") if budget is None else 12 * budget, final)
+        graph = Graph(largest, max(8 * budget, 20_000), final)
         avals = [*map(jax.typeof, self.captured), *self._closed.in_avals]
         inputs = [Node(a.shape, a.dtype, v) for a, v in zip(avals, varying, strict=True)]
         try:
@@ -99,11 +95,7 @@ class Program:
         except Unsuitable:
             return None
         work, _ = reach(outputs, 0)
-        if os.environ.get("SHOW"):
-            print("weight", sum(node.weight for node in work), len(graph._nodes))
-        if budget is not None and sum(node.weight for node in work) > budget:
-            return None
-        return inputs, outputs
+        return (inputs, outputs) if sum(node.weight for node in work) <= budget else None
 
 
 def _width(args: Sequence[Any], batched: Sequence[bool]) -> int:
