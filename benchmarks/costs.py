@@ -1,4 +1,4 @@
-"""What should cost little, against what it is compared with: `python -m benchmarks.costs [name]`."""
+"""What should cost little, beside what it is held to: `python -m benchmarks.costs [name]`."""
 
 import resource
 import subprocess
@@ -100,10 +100,11 @@ def _stream(chunks=200, steps=500_000):
     rng, start = np.random.default_rng(0), time.perf_counter()
     source = (rng.normal(size=(steps, 2)) for _ in range(chunks))
     assert all(part.ok for part in kf.stream(CONSTANT_VELOCITY.model(), source))
+    took = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e6
     )
-    label = f"Peak memory in GB, streaming {chunks * steps:,} steps in {time.perf_counter() - start:.0f} s"
+    label = f"Peak memory in GB, streaming {chunks * steps:,} steps in {took:.0f} s"
     print(f"| {label} | {peak:.2f} |", flush=True)
 
 

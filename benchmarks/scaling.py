@@ -71,7 +71,7 @@ def measure(options):
     with options.file.open("a", newline="", buffering=1) as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerows([COLUMNS] * is_new)
-        for axis, size in ((axis, size) for axis in SIZES for size in SIZES[axis]):
+        for axis, size in ((name, n) for name in SIZES for n in SIZES[name]):
             steps, ours, peers = workload(axis, size)
             answer, first = first_call(ours)
             for run in peers.values():

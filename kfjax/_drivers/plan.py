@@ -13,7 +13,7 @@ from kfjax._model.places import Place
 
 _MOST_STATES_UNROLLED = 20
 _BLOCK = 16
-# The most operations to write out entry by entry, at about 2 ms each to compile. Much data repays more.
+# The most operations to write out entry by entry. Each takes about 2 ms to compile.
 _BUDGET, _LARGER_BUDGET, _MUCH_DATA = 2200, 4500, 2**16
 # With shared covariances a track holds only its mean, so many more fit in the cache.
 _BLOCK_WHEN_SHARED = 2048

@@ -205,7 +205,7 @@ def _check_precision(system: list[tuple[Place, AnyArray]], data: Data, dtype: An
         warnings.warn(
             f"In float32, rounding exceeds the noise: component {i} of y reaches {largest[i]:.3g}, "
             f"where numbers are {step[i]:.2g} apart, but its noise has a standard deviation of "
-            f"{std[i % len(std)]:.2g}. Call kfjax.setup() for float64, or subtract a nearby origin.",
+            f"{std[i % len(std)]:.2g}. Call kfjax.setup() for float64, or subtract an origin.",
             NumericalWarning,
             stacklevel=5,
         )

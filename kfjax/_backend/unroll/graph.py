@@ -123,9 +123,8 @@ class Graph:
         if all(entry.value is not None for entry in flat):
             return self.constant(np.reshape([entry.value for entry in flat], value.shape), dtype)
         source = flat[0].args[0] if flat[0].compute is lanes.take else None
-        if source is not None and source.shape == value.shape:
-            if list(self.entries(source).flat) == flat:
-                return source
+        if source and source.shape == value.shape and list(self.entries(source).flat) == flat:
+            return source
         return self.node(("stack", value.shape), lanes.stack, flat, value.shape, dtype)
 
     def scalar(self, primitive: Any, params: dict[str, Any], dtype: Any, *args: Node) -> Node:

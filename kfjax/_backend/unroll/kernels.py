@@ -58,7 +58,7 @@ class Kernel:
         slots = list(into | out_of)
 
         def combine(a: tuple[Any, list[Any]], b: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
-            """Associative and commutative, as a reduction must be. The tags fold away in compiling."""
+            """Associative and commutative, as a reduction must be. The tags compile away."""
             second = (b[0] == _INPUTS) | (a[0] == _EMPTY)
             tag = lax.select(second, b[0], a[0])
             held = {s: lax.select(second, y, x) for s, x, y in zip(slots, a[1], b[1], strict=True)}
