@@ -6,11 +6,12 @@ from typing import Any
 
 import click
 
+from kfjax import __version__
 from kfjax._cli import options
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(package_name="kfjax", message="kfjax %(version)s")
+@click.version_option(__version__, message="kfjax %(version)s")
 def kfjax() -> None:
     """Smooth, filter and forecast the tracks in a CSV, TSV, Parquet or xlsx file.
 

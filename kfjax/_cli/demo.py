@@ -19,7 +19,10 @@ from kfjax._files import replacing
 TRUTH = {"dynamics.drag": 0.006, "dynamics.Q": 0.5, "sensor.R": 4.0}
 START = {"dynamics.drag": 0.0005, "dynamics.Q": 20.0, "sensor.R": 0.2}
 _LABELS = "drag (1/m)", "Q (m^2/s^3)", "R (m^2)"
+_LAUNCH, _LAUNCH_STD = (0.0, 0.0, 36.0, 36.0), (1.0, 1.0, 8.0, 5.0)
+_GRAVITY = 9.80665
 _MOST_STEPS = 80
+_SUBSTEPS = 10
 _GAP = 8  # steps
 _DRAWN = 6
 
@@ -27,7 +30,7 @@ _DRAWN = 6
 def flight_model(drag: Any, Q: Any, R: Any) -> kf.Model:
     """A ball that is launched from the origin at about 50 m/s, and whose position is measured."""
     motion = models.flight(["distance", "height"], Q, drag=drag, tolerance=None, max_step=0.25)
-    launch = kf.Gaussian([0.0, 0.0, 36.0, 36.0], [1.0, 1.0, 64.0, 25.0])
+    launch = kf.Gaussian(_LAUNCH, np.square(_LAUNCH_STD))
     return kf.Model(motion, models.position(motion, R), launch)
 
 
@@ -35,7 +38,8 @@ def simulate(flights: int, seed: int) -> tuple[list[np.ndarray], kf.Tracks]:
     """True states and readings, at uneven times until each flight lands, with gaps."""
     random = np.random.default_rng(seed)
     times = random.uniform(0.05, 0.15, (flights, _MOST_STEPS)).cumsum(1)
-    states, y = map(np.array, kf.simulate(flight_model(*TRUTH.values()), seed, times=times))
+    states = _fly(random, np.diff(times))
+    y = random.normal(states[..., :2], TRUTH["sensor.R"] ** 0.5)
     step = np.arange(_MOST_STEPS)[None, :]
     aloft = np.logical_and.accumulate((states[..., 1] > 0) | (states[..., 3] > 0) | (step == 0), 1)
     lengths = aloft.sum(1)
@@ -45,12 +49,29 @@ def simulate(flights: int, seed: int) -> tuple[list[np.ndarray], kf.Tracks]:
     return np.split(states[aloft], lengths.cumsum()[:-1]), tracks
 
 
+def _fly(random: np.random.Generator, intervals: np.ndarray) -> np.ndarray:
+    """The states, by short midpoint steps that owe nothing to the filter and need no compiling."""
+
+    def acceleration(v: np.ndarray) -> np.ndarray:
+        drag = TRUTH["dynamics.drag"] * np.linalg.norm(v, axis=1, keepdims=True) * v
+        return -drag - [0, _GRAVITY]
+
+    states = [random.normal(_LAUNCH, _LAUNCH_STD, (len(intervals), 4))]
+    for h in intervals.T[:, :, None] / _SUBSTEPS:
+        x, v = np.hsplit(states[-1], 2)
+        for _ in range(_SUBSTEPS):
+            gust = np.sqrt(TRUTH["dynamics.Q"] * h) * random.normal(size=v.shape)
+            change = h * acceleration(v + h / 2 * acceleration(v)) + gust
+            x, v = x + h * (v + change / 2), v + change
+        states.append(np.hstack([x, v]))
+    return np.stack(states, axis=1)
+
+
 def run(flights: int, seed: int, picture: Path) -> None:
     began, console, picture = time.perf_counter(), Console(), picture.expanduser()
     check_picture_target(picture, None)
     start_jax()
-    with console.stage("Simulating"):
-        states, tracks = simulate(flights, seed)
+    states, tracks = simulate(flights, seed)
     y, true = readings(tracks), np.concatenate(states)[:, :2]
     seen = np.isfinite(y).all(1)
     click.echo(
