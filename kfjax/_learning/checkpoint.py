@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from kfjax._files import replacing
@@ -100,7 +101,7 @@ class Checkpoint:
 
 def _plain(leaf: Any) -> np.ndarray:
     """An array that NumPy can store. A random key is not kept, so only its shape matters."""
-    if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return np.zeros(leaf.shape)
     array = np.asarray(leaf)
     return array if array.dtype.kind in "biuf" else array.astype(float)

@@ -43,7 +43,7 @@ def describe(objective: Objective, ending: Ending, ids: Ids) -> str:
         return f"The fit did not converge: {_reason(objective, ending, 0, ids)}"
     lines = [f"{len(failed)} of {fits} fits did not converge; see .track_converged."]
     for kind in np.unique(status[failed]):
-        first, *others = np.flatnonzero(status == kind)
+        first, *others = np.flatnonzero(status == kind).tolist()
         more = f" and {len(others)} more" if others else ""
         lines.append(
             f"For {name_track(first, ids)}{more}, {_reason(objective, ending, first, ids)}"

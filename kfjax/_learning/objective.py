@@ -81,7 +81,8 @@ def _score(slots: Slots, params: Params, problem: Problem, weights: Array) -> An
 
     def total(params: Params) -> tuple[Array, list[Array]]:
         outcomes = _with_params(problem, slots, params).run(likelihood)
-        results = [problem.by_track([outcome[i] for outcome in outcomes]) for i in range(3)]
+        columns = zip(*(outcome[:3] for outcome in outcomes), strict=True)
+        results = [problem.by_track(list(column)) for column in columns]
         return (weights * results[0]).sum(), results
 
     return jax.grad(total, has_aux=True)(params)

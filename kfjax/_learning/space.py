@@ -70,7 +70,8 @@ class Space:
 
     def pack(self, arrays: Iterable[Values]) -> Vector:
         """One vector, from an array of coordinates for each parameter."""
-        shared, own = [np.zeros(0)], [np.zeros((self.tracks, 0))]
+        shared: list[Values] = [np.zeros(0)]
+        own: list[Values] = [np.zeros((self.tracks, 0))]
         for p, array in zip(self.parameters, arrays, strict=True):
             if p.own:
                 own.append(np.reshape(array, (self.tracks, -1)))
