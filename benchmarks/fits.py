@@ -20,7 +20,7 @@ from workloads import EKF4
 
 import kfjax as kf
 
-START = {"drag": 0.2, "Q": 10.0, "R": 10.0}  # as multiples of the truth
+START = {"drag": 0.5, "Q": 3.0, "R": 3.0}  # as multiples of the truth
 KEYS = {"drag": "dynamics.drag", "Q": "dynamics.Q", "R": "sensor.R"}
 LEVEL_STEPS = 100
 
