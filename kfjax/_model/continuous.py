@@ -45,7 +45,7 @@ class ContinuousDynamics(DrivenDynamics):
     f: Any = eqx.field(metadata=holds("selector"))
     B: Any = eqx.field(metadata=holds("selector"))
     offset: Any = eqx.field(metadata=holds("vector"))
-    integrator: Integrator = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    integrator: Integrator = eqx.field(static=True)
 
     def __init__(
         self,

@@ -146,7 +146,7 @@ class Dynamics(DrivenDynamics):
         names: A name for each state, for tables and plots.
     """
 
-    f: Any  # pyright: ignore[reportGeneralTypeIssues]
+    f: Any
 
     def __init__(
         self,

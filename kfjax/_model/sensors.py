@@ -45,7 +45,7 @@ class NoisySensor(AbstractSensor):
 
     R: Any = eqx.field(metadata=holds("covariance"))
     params: dict[str, Any] = eqx.field(metadata=holds("params"))
-    angles: tuple[int, ...] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    angles: tuple[int, ...] = eqx.field(static=True)
 
     def _describe(self, R: Any, params: Any, angles: Any, **others: Any) -> None:
         self.R = as_noise(R, "sensor.R")
@@ -118,7 +118,7 @@ class Sensor(NoisySensor):
         angles: The indices of the components of y that are angles in radians.
     """
 
-    h: Any  # pyright: ignore[reportGeneralTypeIssues]
+    h: Any
 
     def __init__(
         self,

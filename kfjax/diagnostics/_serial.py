@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from kfjax._drivers.estimates import Estimates
+from kfjax._model.arrays import as_count
 from kfjax.diagnostics._innovations import Innovations, innovations_of, ratio, tail_of
 
 # With enough data any model is rejected. A correlation below this passes, and so does a mean below
@@ -77,8 +78,7 @@ def whiteness(
     found = innovations_of(estimates)
     if lags is None:
         lags = int(np.clip(found.counted.sum() // 10, 1, _LAGS))
-    if not isinstance(lags, int | np.integer) or lags < 1:
-        raise ValueError(f"lags must be a whole number above zero, but is {lags!r}.")
+    lags = as_count(lags, "lags")
     m = found.whitened.shape[1]
     each = [_autocorrelation(*found.component(j), lags) for j in range(m)]
     correlation, stderr = np.moveaxis(np.array(each), 1, 0)

@@ -11,6 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.dataset
 
+from kfjax._model.arrays import as_count
 from kfjax.io._errors import TableError
 from kfjax.io._read import read
 from kfjax.io._table import Table
@@ -91,7 +92,6 @@ def batches(
     Args:
         rows: About how many rows make a batch. A track that is longer is still kept whole.
     """
-    if not isinstance(rows, int) or rows < 1:
-        raise ValueError(f"rows must be a whole number of at least 1, but is {rows!r}.")
+    rows = as_count(rows, "rows")
     ids = [id] if isinstance(id, str) else list(id)
     return Batches(Path(path).expanduser(), ids, rows, {"columns": columns, **options})

@@ -66,11 +66,10 @@ def _require_sensor(sensor: Any, name: str) -> None:
 class Biased(AbstractSensor):
     """A sensor with a bias, as made by `biased`."""
 
-    sensor: AbstractSensor = eqx.field(
-        metadata=holds("params")
-    )  # which keeps its values' names as they were
+    # As "params", its values keep the names that they had.
+    sensor: AbstractSensor = eqx.field(metadata=holds("params"))
     bias: Any = eqx.field(metadata=holds("vector"))
-    components: tuple[int, ...] | None = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    components: tuple[int, ...] | None = eqx.field(static=True)
 
     @property
     def linear(self) -> bool:
@@ -109,7 +108,7 @@ class Stack(AbstractSensor):
     """Several sensors side by side, as made by `stack`."""
 
     sensors: dict[str, AbstractSensor] = eqx.field(metadata=holds("params"))
-    order: tuple[str, ...] = eqx.field(static=True)  # JAX sorts the keys of a dict  # pyright: ignore[reportGeneralTypeIssues]
+    order: tuple[str, ...] = eqx.field(static=True)  # JAX sorts the keys of a dict
 
     @property
     def parts(self) -> list[AbstractSensor]:

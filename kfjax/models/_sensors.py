@@ -136,7 +136,7 @@ def check_made_for(made_for: tuple[str, ...], names: tuple[str, ...]) -> None:
 class Direct(LinearSensor):
     """A linear sensor that knows which states it was made for."""
 
-    made_for: tuple[str, ...] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    made_for: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, H: Any, R: Any, *, made_for: tuple[str, ...], **arguments: Any) -> None:
         super().__init__(H, R, **arguments)
@@ -149,8 +149,8 @@ class Direct(LinearSensor):
 class Geometric(Sensor):
     """A sensor whose `h` can also `locate` the position that a reading comes from."""
 
-    made_for: tuple[str, ...] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
-    width: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    made_for: tuple[str, ...] = eqx.field(static=True)
+    width: int = eqx.field(static=True)
 
     def __init__(
         self, h: Any, R: Any, *, made_for: tuple[str, ...], width: int, **arguments: Any

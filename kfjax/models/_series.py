@@ -124,7 +124,7 @@ class Parts(AbstractDynamics):
     """The dynamics of independent parts of a series. `+` joins them."""
 
     parts: dict[str, Part] = eqx.field(metadata=holds("params"))
-    order: tuple[str, ...] = eqx.field(static=True)  # JAX sorts the keys of a dict  # pyright: ignore[reportGeneralTypeIssues]
+    order: tuple[str, ...] = eqx.field(static=True)  # JAX sorts the keys of a dict
     angles: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 

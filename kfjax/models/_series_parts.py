@@ -68,8 +68,8 @@ class Trend(Part):
 class Seasonal(Part):
     period: Any = eqx.field(metadata=holds("vector"))
     Q: Any = eqx.field(metadata=holds("covariance"))
-    harmonics: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
-    alternates: bool = eqx.field(static=True)  # whether the last harmonic lasts two units of time  # pyright: ignore[reportGeneralTypeIssues]
+    harmonics: int = eqx.field(static=True)
+    alternates: bool = eqx.field(static=True)  # whether the last harmonic lasts two units of time
 
     @property
     def states(self) -> dict[str, float]:
@@ -95,7 +95,7 @@ class Autoregression(Part):
     coefficients: Any = eqx.field(metadata=holds("vector"))
     Q: Any = eqx.field(metadata=holds("covariance"))
     interval: Any = eqx.field(metadata=holds("vector"))
-    order: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    order: int = eqx.field(static=True)
 
     @property
     def states(self) -> dict[str, float]:

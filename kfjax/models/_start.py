@@ -97,7 +97,7 @@ class PartlyKnown(AbstractPrior):
 
     flat: AbstractPrior
     known: dict[str, Gaussian] = eqx.field(metadata=holds("params"))
-    names: tuple[str, ...] = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    names: tuple[str, ...] = eqx.field(static=True)
 
     def moments(self, step: Step) -> Moments:
         mean, cov = self.flat.moments(step)

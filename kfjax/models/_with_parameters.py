@@ -64,7 +64,7 @@ class Drift(Readable):
     """The covariance that one parameter gains in a unit of time."""
 
     Q: Any = eqx.field(metadata=holds("covariance"))
-    size: int = eqx.field(static=True)  # pyright: ignore[reportGeneralTypeIssues]
+    size: int = eqx.field(static=True)
 
 
 class WithParameters(NewStateDynamics):
@@ -156,7 +156,7 @@ class ParameterPrior(AbstractPrior):
 
     value: Any = eqx.field(metadata=holds("vector"))
     cov: Any = eqx.field(metadata=holds("covariance"))
-    flat: Diffuse | None  # pyright: ignore[reportGeneralTypeIssues]
+    flat: Diffuse | None
 
     def moments(self, step: Step) -> Moments:
         mean = jnp.ravel(self.value)
