@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import click
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from matplotlib.figure import Figure
 
 import kfjax as kf
@@ -27,9 +29,28 @@ _GAP = 8  # steps
 _DRAWN = 6
 
 
+def _acceleration(v: Any, drag: Any) -> Any:
+    """Of gravity and drag, for velocities in the last axis of a NumPy or JAX array."""
+    speed = (v * v).sum(-1, keepdims=True) ** 0.5
+    return -drag * speed * v - np.broadcast_to([0, _GRAVITY], v.shape)
+
+
+def _advance(x: Array, dt: Array, drag: Array) -> Array:
+    """One midpoint step. It is enough for a tenth of a second, and quick to compile."""
+    position, v = x[:2], x[2:]
+    change = dt * _acceleration(v + dt / 2 * _acceleration(v, drag), drag)
+    return jnp.concatenate([position + dt * (v + change / 2), v + change])
+
+
+def _gusts(x: Array, dt: Array) -> Array:
+    """G, such that G Q G' is what white acceleration of density Q adds over dt."""
+    return jnp.kron(jnp.sqrt(dt) * jnp.array([[dt / 2, dt / 12**0.5], [1, 0]]), np.eye(2))
+
+
 def flight_model(drag: Any, Q: Any, R: Any) -> kf.Model:
     """A ball that is launched from the origin at about 50 m/s, and whose position is measured."""
-    motion = models.flight(["distance", "height"], Q, drag=drag, tolerance=None, max_step=0.25)
+    names = "distance", "height", "distance_rate", "height_rate"
+    motion = kf.Dynamics(_advance, Q, G=_gusts, params={"drag": drag}, names=names)
     launch = kf.Gaussian(_LAUNCH, np.square(_LAUNCH_STD))
     return kf.Model(motion, models.position(motion, R), launch)
 
@@ -51,17 +72,13 @@ def simulate(flights: int, seed: int) -> tuple[list[np.ndarray], kf.Tracks]:
 
 def _fly(random: np.random.Generator, intervals: np.ndarray) -> np.ndarray:
     """The states, by short midpoint steps that owe nothing to the filter and need no compiling."""
-
-    def acceleration(v: np.ndarray) -> np.ndarray:
-        drag = TRUTH["dynamics.drag"] * np.linalg.norm(v, axis=1, keepdims=True) * v
-        return -drag - [0, _GRAVITY]
-
+    drag = TRUTH["dynamics.drag"]
     states = [random.normal(_LAUNCH, _LAUNCH_STD, (len(intervals), 4))]
     for h in intervals.T[:, :, None] / _SUBSTEPS:
         x, v = np.hsplit(states[-1], 2)
         for _ in range(_SUBSTEPS):
             gust = np.sqrt(TRUTH["dynamics.Q"] * h) * random.normal(size=v.shape)
-            change = h * acceleration(v + h / 2 * acceleration(v)) + gust
+            change = h * _acceleration(v + h / 2 * _acceleration(v, drag), drag) + gust
             x, v = x + h * (v + change / 2), v + change
         states.append(np.hstack([x, v]))
     return np.stack(states, axis=1)
