@@ -99,7 +99,7 @@ def run(flights: int, seed: int, picture: Path) -> None:
     poor = flight_model(*map(kf.Positive, START.values()))
     click.echo("Learning drag, Q and R from a poor start. The first step compiles the gradient.")
     fitted = kf.fit(poor, tracks, progress=True)
-    rows = [("", "start", "true", "learned", "std. error")]
+    rows: list[tuple[str, ...]] = [("", "start", "true", "learned", "std. error")]
     for label, key in zip(_LABELS, TRUTH, strict=True):
         values = (f"{source[key]:.4g}" for source in (START, TRUTH, fitted.params))
         rows.append((label, *values, f"{fitted.stderr[key]:.2g}"))

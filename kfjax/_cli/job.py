@@ -171,5 +171,5 @@ def _report(estimates: kf.Estimates, model: kf.Model, table: io.Table, console: 
     if not np.all(estimates.ok):
         console.warn(f"{results.failures(estimates)} Failed tracks are left empty.")
     seen = np.logical_or.reduceat(np.isfinite(readings(table.tracks)), table.tracks.starts)
-    if choice.axes_of(model) and (blank := np.count_nonzero(~seen.all(1))):
+    if choice.axes_of(model) and (blank := int((~seen.all(1)).sum())):
         console.warn(f"In {counted(blank, 'track')} a column has no reading, and so no estimate.")

@@ -68,15 +68,15 @@ def draw(scene: Scene, track: int | None, title: str) -> Figure:
     planar = scene.position or len(scene.table.columns) in (2, 3)
     planar &= scene.direct and np.isfinite(scene.estimates.rows("cov")[:, 0, 1]).any()
     figure = Figure((13, 7) if planar else (9, 2.5 + 1.4 * panels), layout="constrained")
-    wild = np.count_nonzero(scene.estimates.rows("outlier"))
+    wild = int(scene.estimates.rows("outlier").sum())
     counts = counted(len(tracks), "track"), counted(len(mean), "row"), counted(wild, "outlier")
     figure.suptitle(f"{plain(title)}: {', '.join(counts)}", fontweight="bold")
     side: Any = figure
     if planar:
-        whole, side = figure.subfigures(1, 2, width_ratios=[1.2, 1])
+        whole, side = figure.subfigures(1, 2, squeeze=False, width_ratios=[1.2, 1])[0]
         _overview(whole.subplots(), scene)
-    if tracks.ids is not None:
-        side.suptitle(f"Track {plain(_label(tracks.ids[track]))}") if planar else None
+    if tracks.ids is not None and planar:
+        side.suptitle(f"Track {plain(_label(tracks.ids[track]))}")
     axes = side.subplots(panels, sharex=True, squeeze=False)[:, 0]
     _over_time(axes, scene, track)
     if tracks.ids is not None and not planar:

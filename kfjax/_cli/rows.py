@@ -1,6 +1,7 @@
 """Tracks and estimates as plain rows, which run over all the tracks end to end."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -67,5 +68,5 @@ class Run:
             groups.append({k: x[starts[members, None] + steps] for k, x in self.fields.items()})
         order = np.argsort(np.concatenate(parts)).astype(np.int32)
         layout = lengths.astype(np.int64).tobytes(), order.tobytes()
-        totals = self.log_likelihood, self.fault, self.failed_step
+        totals: tuple[Any, Any, Any] = self.log_likelihood, self.fault, self.failed_step
         return Estimates(*totals, tuple(groups), layout, names, ids)  # pyright: ignore[reportCallIssue]
