@@ -128,15 +128,20 @@ def _by_recomputing(
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def block(args: list[Array]) -> Outcome:
         *args, ok = args
-        if plan.shared:  # a fault is then common to all the tracks
-            return _run(program, args, own, plan, False)
+        if plan.shared:
+            outcome = _run(program, args, own, plan, False)
+            return jax.tree.map(lambda x: _where(ok, x, lax.stop_gradient(x)), outcome)
         values = {i: args[i] if own[i] else lax.broadcast(args[i], ok.shape) for i in moved}
         values = {i: _where(ok, x, lax.stop_gradient(x)) for i, x in values.items()}
         widened = [o or i in moved for i, o in enumerate(own)]
         return _run(program, _replaced(args, values), widened, plan, False)
 
     def everything(values: dict[int, Array]) -> Outcome:
-        return _in_blocks(block, [*_replaced(args, values), ok], [*own, True], plan)
+        inputs = _replaced(args, values)
+        if plan.shared:  # the parameters stay whole, so a sound track stands in for a failed one
+            pairs = zip(inputs, own, strict=True)
+            inputs = [_where(ok, x, x[jnp.argmax(ok)][None]) if o else x for x, o in pairs]
+        return _in_blocks(block, [*inputs, ok], [*own, True], plan)
 
     return jax.jvp(everything, ({i: args[i] for i in moved},), (moved,))[1]
 

@@ -12,9 +12,10 @@ from kfjax._drivers.track import Track
 from kfjax._model.places import Place
 
 _MOST_STATES_UNROLLED = 20
+_WORTH_UNROLLING = 2**15  # steps in all; with fewer, the longer compilation is never repaid
 _BLOCK = 16
 # The most operations to write out entry by entry. Each takes about 2 ms to compile.
-_BUDGET, _LARGER_BUDGET, _MUCH_DATA = 2200, 4500, 2**16
+_BUDGET, _LARGER_BUDGET, _MUCH_DATA = 2200, 4000, 2**16
 # With shared covariances a track holds only its mean, so many more fit in the cache.
 _BLOCK_WHEN_SHARED = 2048
 _CACHE = 2**14  # numbers in the covariances of one block
@@ -37,7 +38,7 @@ def plan_for(
     size = max(m, len(jax.eval_shape(first_mean, *leaves)))
     on_cpu, large = jax.default_backend() == "cpu", tracks * steps >= WORTH_TUNING
     shared = part.seen is not None and all(map(_leaves_covariances_shared, where))
-    unroll = on_cpu and large and size <= _MOST_STATES_UNROLLED
+    unroll = on_cpu and tracks * steps >= _WORTH_UNROLLING and size <= _MOST_STATES_UNROLLED
     block = _BLOCK_WHEN_SHARED if shared else max(1, min(_BLOCK, _CACHE // size**2))
     # Inside a user's own shard_map, the devices are already spoken for.
     free = not anchored and not jax.sharding.get_abstract_mesh().axis_names

@@ -73,6 +73,11 @@ class State:
         return unpack(self).moments.cov
 
     @property
+    def std(self) -> Float[Array, "*batch n"]:
+        """The standard deviation of each state."""
+        return self.cov.diagonal(0, -2, -1).clip(0) ** 0.5
+
+    @property
     def log_likelihood(self) -> Float[Array, "*batch"]:
         """Of all the measurements so far; NaN after a failure."""
         return unpack(self).tally.outcome({}).log_likelihood

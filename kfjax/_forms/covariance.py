@@ -16,6 +16,7 @@ from kfjax._backend.linalg import (
 )
 from kfjax._backend.loops import when
 from kfjax._forms.form import Conditioned, Form, ScalarUpdate, by_scalars, lost, one_by_one
+from kfjax._model.faults import Fault, fault_if, first_of
 from kfjax._model.maps import Noise
 
 Cov = Float[Array, "n n"]
@@ -47,9 +48,10 @@ class CovarianceForm(Form[Cov]):
         return symmetric(A @ spread @ A.T + noise.cov)
 
     def condition(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
-        if by_scalars(self.sequential, A):
-            return self._one_by_one(spread, A, noise.cov)
-        return self._at_once(spread, A, noise.cov)
+        update = self._one_by_one if by_scalars(self.sequential, A) else self._at_once
+        given = update(spread, A, noise.cov)
+        cancelled = fault_if(_cancels(spread, A, noise.cov, given), Fault.PRECISION)
+        return given._replace(fault=first_of(given.fault, cancelled))
 
     def revert(
         self, spread: Cov, A: Float[Array, "m n"], noise: Noise
@@ -78,6 +80,17 @@ class CovarianceForm(Form[Cov]):
             )
 
         return one_by_one(update, P, A, R)
+
+
+def _cancels(P: Cov, H: Float[Array, "m n"], R: Float[Array, "m m"], given: Conditioned) -> Array:
+    """Whether a variance has shrunk to within the rounding error that it inherits from P.
+
+    A velocity's does so under a very wide prior. Only a measurement far more precise than its
+    prediction can cause it, and after an exact one a variance of zero is simply right.
+    """
+    r, inherited = ldl(R)[1], (1 - (given.gain * H.T).sum(1)) ** 2 * diagonal(P)
+    overwhelming = (r > 0).all() & (r < rounding(P) ** 0.5 * given.variances).any()
+    return overwhelming & (diagonal(given.spread) < rounding(P) * inherited).any()
 
 
 class Standard(CovarianceForm):

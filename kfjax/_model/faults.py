@@ -45,8 +45,8 @@ _ADVICE = {
         "derivative are finite at this state (a range or bearing has no derivative at the origin)"
     ),
     Fault.PRECISION: (
-        "the innovation covariance is not positive, or is lost in rounding. Use form='sqrt' or "
-        "form='ud', or float64 with kfjax.setup()"
+        "a small variance is lost in rounding beside a large one. Use form='sqrt' or form='ud', "
+        "float64 with kfjax.setup(), or a Diffuse prior in place of a very wide one"
     ),
     Fault.CONTRADICTION: (
         "a measurement differs from a prediction that the model says is exact. Give R or Q some "

@@ -55,7 +55,7 @@ def loops(own, shared):
     total, _ = lax.scan(
         lambda c, z: (jnp.cos(z[0] @ c + z[1]), None), own[0], (Ps, xs), reverse=True
     )
-    return repeat_while(lambda x: x.sum() < 9, lambda x: x + 1 + x**2 / 9, total, 20) * xs
+    return repeat_while(lambda x: x.sum() < 9, lambda x: x + 1 + x**2 / 9, total, 20)[None] * xs
 
 
 def unknown_operations(own, shared):

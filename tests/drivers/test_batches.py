@@ -53,7 +53,8 @@ def test_ragged_tracks_in_several_groups_equal_a_padded_batch():
         dynamics = kf.ContinuousDynamics(0, kf.PerTrack(Q), B=1)
         return kf.Model(dynamics, kf.LinearSensor(1, kf.PerTrack(kf.PerStep(R))), unit().prior)
 
-    ragged = kf.smooth(model(cut(R)), kf.Tracks(cut(y), times=cut(times), inputs=cut(u)))
+    with kf.tuning(unroll=True):
+        ragged = kf.smooth(model(cut(R)), kf.Tracks(cut(y), times=cut(times), inputs=cut(u)))
     with kf.tuning(unroll=False):
         padded = kf.smooth(model(R), y, times=times, inputs=u)
     assert_close(ragged.log_likelihood, padded.log_likelihood)
@@ -81,7 +82,8 @@ def test_blocks_and_devices_equal_the_whole_batch_at_once():
         estimates = kf.smooth(pendulum(kf.PerTrack(pull)), y, times=times)
         return estimates.mean, estimates.cov, jax.value_and_grad(total, (0, 1))(pull, 0.2)
 
-    tuned = run()
+    with kf.tuning(unroll=True):
+        tuned = run()
     with kf.tuning(unroll=False, block=101):
         assert_close(tuned, run())
 
@@ -95,7 +97,9 @@ def test_shared_covariances_equal_separate_ones():
         return (run.mean**2).sum() + run.cov.sum() + run.log_likelihood.sum()
 
     both = jax.value_and_grad(score)
-    assert_close(both(0.3, y), jax.jit(both)(0.3, y))  # under jit, the gaps cannot be compared
+    with kf.tuning(unroll=True):
+        shared = both(0.3, y)
+    assert_close(shared, jax.jit(both)(0.3, y))  # under jit, the gaps cannot be compared
 
 
 @pytest.mark.parametrize("unroll", [False, True])
@@ -107,6 +111,15 @@ def test_a_failed_track_changes_no_other(run, unroll):
     first = jax.jit(jax.value_and_grad(lambda R, x: run(model(R, x), np.ones((2, 3, 1)))[0].sum()))
     with kf.tuning(unroll=unroll):
         assert_close(first(1.0, jnp.array([2.0, -2.0])), first(1.0, jnp.array([2.0, 2.0])), 1e-14)
+
+
+def test_a_failed_track_changes_no_other_that_shares_its_covariances():
+    y = np.ones((130, 40, 1))
+    gradient = jax.grad(lambda Q, y: kf.log_likelihood(unit(Q=Q), y)[1:].sum())
+    expected = gradient(0.3, y)
+    y[0, 3] = 1e308
+    with pytest.warns(kf.NumericalWarning, match="track 0 failed"):
+        assert_close(gradient(0.3, y), expected)
 
 
 def test_a_failure_names_its_track():

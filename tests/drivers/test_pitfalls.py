@@ -58,6 +58,18 @@ def test_a_wide_prior_in_float32(unroll):
         assert_close(scalars(kf.smooth(model, [NAN, 1, 3])), np.array([[2] * 3, [0.5] * 3]), 1e-6)
 
 
+@pytest.mark.usefixtures("float32")
+def test_a_velocity_lost_under_a_wide_prior_is_reported():
+    def run(width):
+        motion = kf.LinearDynamics([[1, 1], [0, 1]], 0)
+        model = kf.Model(motion, kf.LinearSensor([1, 0], 0.01), kf.Gaussian([0, 0], width))
+        return kf.filter(model, np.arange(4))
+
+    assert run(100).cov[1, 1, 1] == pytest.approx(0.02, rel=1e-2)
+    with pytest.warns(kf.NumericalWarning, match="step 1.*form='sqrt'"):
+        assert run(1e8).fault == kf.Fault.PRECISION
+
+
 def test_float32_arrays_stay_float32():
     assert kf.filter(unit(), np.ones(3, np.float32)).cov.dtype == np.float32
 
