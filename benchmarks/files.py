@@ -1,6 +1,6 @@
 """Time and peak memory to read a table of ship-like tracks, and to write estimates for it.
 
-    python benchmarks/files.py [ROWS ...]
+    python -m benchmarks.files [ROWS ...]
 
 Times are processor time, summed over threads. Each case runs in a process of its own. No filter
 runs: the estimates are made up.

@@ -1,6 +1,6 @@
 """The time to a converged fit, compilation included, beside dynamax and statsmodels.
 
-    python benchmarks/fits.py [ekf4] [levels] [--scale 0.01]
+    python -m benchmarks.fits [ekf4] [levels] [--scale 0.01]
 
 Each contender runs in a fresh process with no compilation cache, on the same data.
 """
@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from timing import batched, best_times, machine
-from workloads import EKF4
 
 import kfjax as kf
+from benchmarks.timing import batched, best_times, machine
+from benchmarks.workloads import EKF4
 
 START = {"drag": 0.5, "Q": 3.0, "R": 3.0}  # as multiples of the truth
 KEYS = {"drag": "dynamics.drag", "Q": "dynamics.Q", "R": "sensor.R"}

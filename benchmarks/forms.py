@@ -1,6 +1,6 @@
 """Accuracy and cost by form, as the table in docs/forms.md.
 
-python benchmarks/forms.py [--cpu-time] [--gradients] [--only NAME ...]
+python -m benchmarks.forms [--cpu-time] [--gradients] [--only NAME ...]
 """
 
 import argparse
@@ -10,10 +10,10 @@ from fractions import Fraction
 
 import jax
 import numpy as np
-from timing import machine
-from workloads import EKF4
 
 import kfjax as kf
+from benchmarks.timing import machine
+from benchmarks.workloads import EKF4
 
 CHOICES = {
     "joseph": ("joseph", None),

@@ -43,10 +43,9 @@ def gradient_of(system):
 
 def gradient(system):
     y, peer, ours = system.data(), dynamax_ekf(system, []), gradient_of(system)
-    peers = batched(
-        "dynamax", lambda p, y: peer(p, y).marginal_loglik, system.params, y, total=True
-    )
-    return y, lambda: ours(system.params, y), peers
+    params = jax.tree.map(lambda x: np.asarray(1.5 * x), system.params)  # at the truth it is near 0
+    peers = batched("dynamax", lambda p, y: peer(p, y).marginal_loglik, params, y, total=True)
+    return y, lambda: ours(params, y), peers
 
 
 def ekf4_filter():

@@ -33,7 +33,7 @@ def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     return _across_batch(flags.any())
 
 
-ANYWHERE = anywhere.__name__
+ANYWHERE = "anywhere"  # how a call of it appears in a jaxpr
 
 
 def when(condition: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:

@@ -35,7 +35,7 @@ class Group(eqx.Module):
         return self.y.value.value.shape
 
 
-def rounded_up(n: np.ndarray) -> np.ndarray:
+def rounded_up(n: Any) -> Any:
     """The next of 1, 2, ... 8, 10, 12, 14, 16, 20, ..., so that similar data has the same shape."""
     unit = 2 ** np.maximum(np.floor(np.log2(n)).astype(np.int64) - 2, 0)
     return -(-n // unit) * unit
@@ -50,7 +50,7 @@ def partition(lengths: np.ndarray) -> list[np.ndarray]:
         return int(rounded_up(before[end] - before[first]) * sizes[end - 1])
 
     # best[end] is the least work, and its cuts, for the sizes before `end`.
-    best = [(0, (0,))] + [(work(0, end), (0, end)) for end in range(1, len(sizes) + 1)]
+    best: list[Any] = [(0, (0,))] + [(work(0, end), (0, end)) for end in range(1, len(sizes) + 1)]
     for _ in range(_MOST_GROUPS - 1):
         if best[-1][0] <= max(_PADDING * lengths.sum(), _NEGLIGIBLE):
             break
@@ -81,7 +81,7 @@ def group(data: Data, share_gaps: bool) -> tuple[tuple[Group, ...], np.ndarray |
 
 def _padded(data: Data, members: np.ndarray) -> Group:
     """Padding repeats each track's last row, and the group's last track."""
-    members = np.pad(members, (0, rounded_up(np.array(len(members))) - len(members)), "edge")
+    members = np.pad(members, (0, rounded_up(len(members)) - len(members)), "edge")
     lengths, starts = data.lengths[members], (np.cumsum(data.lengths) - data.lengths)[members]
     steps = np.arange(rounded_up(lengths.max()))[None, :]
     at = starts[:, None] + np.minimum(steps, lengths[:, None] - 1)

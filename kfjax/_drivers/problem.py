@@ -4,10 +4,11 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -36,6 +37,7 @@ from kfjax._model.model import Model
 from kfjax._model.places import Place, placed, places
 from kfjax._model.values import as_arrays
 
+Tree = TypeVar("Tree")
 # A kernel runs one track. It is compiled once, so it must be hashable.
 Kernel = Callable[[Track], Outcome]
 
@@ -80,7 +82,7 @@ class Problem(eqx.Module):
 def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) -> Problem:
     """Check that the model fits the data, and lay both out."""
     method = method_for(model, method)
-    model, method = as_arrays((model, method))
+    model, method = as_arrays(model), as_arrays(method)
     check_values(model)
     system = placed({"": model, "method": method}) + placed(extra)
     for place, leaf in system:

@@ -6,6 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -22,7 +23,7 @@ class Layout:
     structure: Any
     types: tuple[tuple[tuple[int, ...], Any], ...]
 
-    def unpack(self, packed: Float[Array, "*batch size"]) -> Any:
+    def unpack(self, packed: Any) -> Any:
         leaves, start = [], 0
         for shape, dtype in self.types:
             piece = packed[..., start : start + math.prod(shape)]

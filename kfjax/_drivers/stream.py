@@ -97,7 +97,7 @@ def _after(last: Rows | None, data: Data) -> Data:
         )
     if last is None:
         return dataclasses.replace(data, rows=Rows(rows.y, t, dt, rows.u), ragged=True)
-    if (gap := t[starts] - last.t).min() < 0:
+    if (gap := t[starts] - np.asarray(last.t)).min() < 0:
         raise ValueError(
             f"The times of track {gap.argmin()} go backwards from one chunk to the next."
         )

@@ -32,7 +32,7 @@ def gather(
     """Check and count the data. `whole_only` is for options that need all of it at hand."""
     shard = y if isinstance(y, Shard) else None
     peers = shard is not None and shard.processes > 1
-    own = y if shard is None else shard.y
+    own: Any = y if shard is None else shard.y
     streamed = Streamed(model, method, own, shard) if _is_batches(own) else None
     if whole_only and (streamed or peers):
         raise ValueError("EM and batch_size need all the tracks in memory, in one process.")

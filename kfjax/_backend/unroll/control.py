@@ -123,7 +123,7 @@ def _cond(graph: Graph, eqn: Any, args: list[Value], read: Read) -> list[Value] 
         outs = [read(graph, branch, passed) for branch in eqn.params["branches"]]
     outer = {variable: node for node, variable in inner.items()}
     cases = list(zip(*map(_flatten, outs), strict=True))
-    agreed = {
+    agreed: dict[Any, Any] = {
         case: outer.get(case[0], case[0])
         for case in cases
         if len(set(case)) == 1 and (case[0] in outer or case[0].depth < depth)

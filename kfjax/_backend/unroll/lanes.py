@@ -152,7 +152,7 @@ _LONGEST_SUM = 32
 
 def _is_small(node: Any, params: dict[str, Any]) -> bool:
     summed = [node.args[0].shape[axis] for axis in params["dimension_numbers"][0][0]]
-    return 0 < np.prod(summed) <= _LONGEST_SUM and all(a.dtype == node.dtype for a in node.args)
+    return 0 < int(np.prod(summed)) <= _LONGEST_SUM and all(a.dtype == node.dtype for a in node.args)
 
 
 def product_operands(a: Any, b: Any, dimensions: Any, lanes: int = 0) -> tuple[Any, Any]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 
 from kfjax._backend.unroll import lanes, reader
@@ -26,7 +27,8 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], args: Sequence[Any]) -> None:
         with jax.default_matmul_precision("highest"):
-            self._closed, self.outputs = jax.make_jaxpr(function, return_shape=True)(*args)
+            traced: Any = jax.make_jaxpr(function, return_shape=True)(*args)
+        self._closed, self.outputs = traced
         self.captured = [c for c in self._closed.consts if isinstance(c, jax.core.Tracer)]
 
     def _operands(self, args: Sequence[Any], convert: Callable[[Any], Any]) -> list[Any]:

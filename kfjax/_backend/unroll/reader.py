@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jax import lax
 from jax.extend.core import Literal
@@ -73,7 +74,7 @@ def read_open(graph: Graph, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
 
     def get(atom: Any) -> Value:
         if isinstance(atom, Literal):
-            return literal(graph, atom.val, atom.aval.dtype)
+            return literal(graph, atom.val, atom.aval.dtype)  # pyright: ignore
         return values[atom]
 
     for eqn in jaxpr.eqns:
