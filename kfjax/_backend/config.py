@@ -17,6 +17,8 @@ _EXTRA_OPTIONS = "--xla_backend_extra_options="
 def setup(x64: bool = True, cores: int | None = None) -> None:
     """Switch JAX to float64, and let batches of tracks use every CPU core.
 
+    On a CPU, it also has work for a single device run in the calling thread.
+
     It is optional: results are right without it. Call it before any other use of JAX, because the
     number of CPU devices is fixed when JAX starts.
 
@@ -27,6 +29,8 @@ def setup(x64: bool = True, cores: int | None = None) -> None:
     if cores is not None and (not isinstance(cores, int) or cores < 1):
         raise ValueError(f"cores must be a whole number of at least 1, but is {cores!r}.")
     jax.config.update("jax_enable_x64", bool(x64))
+    # Handing a small computation to another thread takes ten times as long as a live step.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     _compile_whole_loops()
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     wanted = cores or usable or 1

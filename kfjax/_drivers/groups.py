@@ -7,7 +7,7 @@ import numpy as np
 
 from kfjax._drivers.data import Data
 from kfjax._model.arrays import AnyArray, is_traced, namespace
-from kfjax._model.values import PerStep, PerTrack
+from kfjax._model.values import PerStep, PerTrack, Static
 
 # Every group is compiled apart, so there are as few as keep the padded work within this multiple
 # of the real work, or within a number of steps that costs next to nothing.
@@ -22,7 +22,7 @@ class Group(eqx.Module):
     """Tracks that are padded to one length. Markers say which arrays differ between them."""
 
     y: PerTrack
-    seen: PerStep | None  # given if all the tracks have the same gaps
+    seen: PerStep | Static | None  # given if all the tracks have the same gaps, or none
     t: Any
     dt: Any
     u: Any
@@ -96,9 +96,11 @@ def _padded(data: Data, members: np.ndarray) -> Group:
 
 def _even(y: AnyArray, t: Any, dt: Any, u: Any, share_gaps: bool) -> Group:
     large, seen = y.shape[0] * y.shape[1] >= WORTH_TUNING, None
-    if large and share_gaps and len(y) > 1 and not is_traced(y):
+    if large and share_gaps and not is_traced(y):
         missing = np.isnan(np.asarray(y))
-        if (missing[1] == missing[0]).all() and (missing == missing[0]).all():
+        if not missing.any():
+            seen = Static(True)
+        elif (missing[-1] == missing[0]).all() and (missing == missing[0]).all():
             seen = PerStep(~missing[0])
     if dt is not None:
         # The last interval moves nothing, but a function that divides by dt must not see a zero.

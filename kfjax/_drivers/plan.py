@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from kfjax._backend.config import Tuning
 from kfjax._drivers.blocks import Plan
@@ -17,8 +18,8 @@ _BLOCK = 16
 # The most operations to write out entry by entry. Each takes about 2 ms to compile.
 _BUDGET, _LARGER_BUDGET, _MUCH_DATA = 2200, 4000, 2**16
 # With shared covariances a track holds only its mean, so many more fit in the cache.
-_BLOCK_WHEN_SHARED = 2048
-_CACHE = 2**14  # numbers in the covariances of one block
+_BLOCK_WHEN_SHARED = 128
+_CACHE = 2**10  # numbers in the covariances of one block, if it is to stay in the nearest cache
 
 
 def plan_for(
@@ -37,9 +38,11 @@ def plan_for(
 
     size = max(m, len(jax.eval_shape(first_mean, *leaves)))
     on_cpu, large = jax.default_backend() == "cpu", tracks * steps >= WORTH_TUNING
-    shared = part.seen is not None and all(map(_leaves_covariances_shared, where))
+    shared = tracks > 1 and part.seen is not None and all(map(_leaves_covariances_shared, where))
     unroll = on_cpu and tracks * steps >= _WORTH_UNROLLING and size <= _MOST_STATES_UNROLLED
-    block = _BLOCK_WHEN_SHARED if shared else max(1, min(_BLOCK, _CACHE // size**2))
+    block = _BLOCK_WHEN_SHARED if shared else int(np.clip(_CACHE // size**2 // 8 * 8, 8, _BLOCK))
+    if size > _MOST_STATES_UNROLLED and not shared:
+        block = max(1, 16 * _CACHE // size**2)
     # Inside a user's own shard_map, the devices are already spoken for.
     free = not anchored and not jax.sharding.get_abstract_mesh().axis_names
     devices = tuning.devices or (jax.local_devices() if on_cpu and large else [])

@@ -136,7 +136,8 @@ class Track:
         model, method, extra, group = resolve(jax.tree.unflatten(self.structure, leaves))
         length = self.steps if group.length is None else group.length
         real = index < length if padded or group.length is not None else True
-        seen = (group.y == group.y if group.seen is None else group.seen) & real
+        seen = group.y == group.y if group.seen is None else group.seen
+        seen = jnp.broadcast_to(seen, group.y.shape) & real
         dtype = group.y.dtype
         t = index.astype(dtype) if group.t is None else group.t
         timed = group.dt is not None

@@ -96,6 +96,8 @@ def intervals(times: AnyArray) -> AnyArray:
     Differences are taken before any cast: in float32, Unix times are 128 seconds apart.
     """
     xp = namespace(times)
-    if xp is jnp:  # fused with whatever computed them, equal times could differ by a rounding error
-        times = jax.lax.optimization_barrier(times)
-    return in_seconds(xp.diff(times, axis=-1, append=times[..., -1:]))
+    steps = xp.diff(times, axis=-1, append=times[..., -1:])
+    if xp is jnp:  # fused with a product that made them, equal times could differ by its rounding
+        following = jnp.concatenate([times[..., 1:], times[..., -1:]], axis=-1)
+        steps = jnp.where(following == times, 0, steps)
+    return in_seconds(steps)

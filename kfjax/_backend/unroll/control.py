@@ -182,8 +182,9 @@ def _scan(graph: Graph, eqn: Any, args: list[Value], read: Read) -> list[Value] 
 
     last, ys = _flatten(outs[:n_carry]), outs[n_carry:]
     slots = {node: i for i, node in enumerate(carry) if node.value is None}
-    emitted = _distinct(_flatten(ys))
-    emitted += [y for y in ys if isinstance(y, Node) and y not in emitted]
+    # Each output is offered whole, for the caller, and entry by entry, for a later scan.
+    wholes = [graph.whole(y, v.aval.dtype) for y, v in zip(ys, eqn.outvars[n_carry:], strict=True)]
+    emitted = list(dict.fromkeys([*_distinct(_flatten(ys)), *wholes]))
     like = [*slots, *(Node((length, *y.shape), y.dtype, y.varying) for y in emitted)]
 
     def recipe(used: list[int]) -> Recipe:
@@ -215,11 +216,12 @@ def _scan(graph: Graph, eqn: Any, args: list[Value], read: Read) -> list[Value] 
     results = _results(graph, recipe, like)
     final = dict(zip(slots, results, strict=False))
     stacked = dict(zip(emitted, results[len(slots) :], strict=True))
-    series = _unflatten((stacked.get(y, y) for y in _flatten(ys)), ys)
-    return _unflatten((final.get(node, node) for node in carry), init) + [
-        graph.settle(_join(graph, y, var.aval))
-        for y, var in zip(series, eqn.outvars[n_carry:], strict=True)
-    ]
+    for y, whole in zip(ys, wholes, strict=True):
+        if not isinstance(y, Node):
+            entries = [entry if entry.value is not None else stacked[entry] for entry in y.flat]
+            stacked[whole].series = array_of(entries, y.shape)
+    ends = _unflatten((final.get(node, node) for node in carry), init)
+    return ends + [graph.settle(stacked[whole]) for whole in wholes]
 
 
 def _invariant(
@@ -252,18 +254,6 @@ def _invariant(
         carry = [merged[pair] for pair in pairs]
         outs = step(carry)
         after = _flatten(outs)
-
-
-def _join(graph: Graph, series: Value, aval: Any) -> Node:
-    """One array from a series for each entry. A later scan reads the series themselves."""
-    if isinstance(series, Node):
-        return series
-    if series.size == 0:
-        return graph.constant(np.zeros(aval.shape), aval.dtype)
-    key = ("series", aval.shape)
-    node = graph.node(key, lanes.stack_series, list(series.flat), aval.shape, aval.dtype)
-    node.series = series
-    return node
 
 
 RULES = {"scan": _scan, "cond": _cond, "remat2": _checkpoint, "checkpoint": _checkpoint}

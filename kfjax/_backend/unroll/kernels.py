@@ -32,7 +32,8 @@ _PLAIN = frozenset(
 # the limits on both: for a run that can stay whole, and for the pieces of one that cannot.
 _WHOLE = 100, 1600
 _PIECE = 64, 500
-_SHORTEST = 24
+# On a single lane a kernel runs no faster, and only saves time in compiling.
+_SHORTEST = {True: 24, False: 150}
 _EMPTY, _INPUTS, _OUTPUTS = (np.int32(tag) for tag in range(3))
 
 
@@ -92,7 +93,7 @@ def cut(run: list[Node], users: Users) -> Iterator[Node | Kernel]:
     limits = _WHOLE if len(_longest(run, users, *_WHOLE).work) == len(run) else _PIECE
     while run:
         kernel = _longest(run, users, *limits)
-        yield from [kernel] if len(kernel.work) >= _SHORTEST else kernel.work
+        yield from [kernel] if len(kernel.work) >= _SHORTEST[run[0].varying] else kernel.work
         run = run[len(kernel.work) :]
 
 

@@ -43,18 +43,6 @@ def stack(node: Any, arrays: list[Any], width: int) -> Any:
     return jnp.stack(_widened(node, arrays, width)).reshape(node.shape + lanes)
 
 
-def stack_series(node: Any, arrays: list[Any], width: int) -> Any:
-    return lax.transpose(*_series_first(node, arrays, width))
-
-
-def _series_first(node: Any, arrays: list[Any], width: int) -> tuple[Any, list[int]]:
-    lanes = (width,) if node.varying else ()
-    columns = [jnp.broadcast_to(x, node.shape[:1] + lanes) for x in _widened(node, arrays, width)]
-    rank = len(node.shape) - 1
-    stacked = jnp.stack(columns).reshape(node.shape[1:] + node.shape[:1] + lanes)
-    return stacked, [rank, *range(rank), *range(rank + 1, stacked.ndim)]
-
-
 def item(node: Any, arrays: list[Any], width: int) -> Any:
     return arrays[0][node.key[1]]
 
@@ -152,7 +140,9 @@ _LONGEST_SUM = 32
 
 def _is_small(node: Any, params: dict[str, Any]) -> bool:
     summed = [node.args[0].shape[axis] for axis in params["dimension_numbers"][0][0]]
-    return 0 < int(np.prod(summed)) <= _LONGEST_SUM and all(a.dtype == node.dtype for a in node.args)
+    return 0 < int(np.prod(summed)) <= _LONGEST_SUM and all(
+        a.dtype == node.dtype for a in node.args
+    )
 
 
 def product_operands(a: Any, b: Any, dimensions: Any, lanes: int = 0) -> tuple[Any, Any]:
