@@ -155,7 +155,9 @@ def test_the_gradient_of_a_long_track_is_exact_and_small():
     up, down = (kf.filter(unit(R=1.3 + h), y).log_likelihood for h in (1e-5, -1e-5))
     assert gradient(y) == pytest.approx(float(up - down) / 2e-5, rel=1e-7)
     many = jax.ShapeDtypeStruct((1024, 10_000, 1), float)
-    assert temporaries(gradient, many) < 8 * 1024 * 10_000 / 10
+    share = 8 * 1024 * 10_000 / 2  # of the data, for each device
+    copies = jax.__version_info__ < (0, 12)  # there XLA makes one copy of its input
+    assert temporaries(gradient, many) < (copies + 0.2) * share
 
 
 def test_runs_work_inside_vmap():
