@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench notebooks docs
+.PHONY: demo test test-slow lint bench notebooks docs
 
 demo: $(VENV)/.has-package
 	$(BIN)/kfjax demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m slow
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

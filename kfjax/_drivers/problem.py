@@ -63,7 +63,7 @@ class Problem(eqx.Module):
             system = _cut_to(part, (self.model, self.method, self.extra))
             part = part if part.members is None else dataclasses.replace(part, members=None)
             leaves, structure = jax.tree.flatten((*system, part))
-            # JAX 0.10 remembers an array's precision by its identity, even if x64 has changed since.
+            # JAX 0.10 remembers an array's precision by its identity, even if x64 has changed.
             leaves = [x.view() if isinstance(x, np.ndarray) else x for x in leaves]
             settings = self.patterns, self.dtype, tuning, _is_anchored(leaves), batched
             outcomes.append(_run(kernel, structure, *settings, leaves))

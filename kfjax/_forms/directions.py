@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import identity
+from kfjax._backend.linalg import identity, rounding
 from kfjax._backend.loops import when
 from kfjax._forms.form import Conditioned, Scalars, ScalarUpdate, flush, in_turn
 from kfjax._model.maps import Noise
@@ -71,7 +71,7 @@ def free_states(B: Directions) -> tuple[Bool[Array, " n"], Float[Array, "n n"]]:
     def fix(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
         B, free, V = carry
         score = abs(B).sum(1)
-        chosen = _first((score == score.max()) & (score > 0))
+        chosen = _first((score >= (1 - rounding(score)) * score.max()) & (score > 0))
         h = chosen.astype(B.dtype)
         B, gain, _variance = _remove(B, h)
         return (B, free | chosen, V - jnp.outer(gain, h @ V)), None

@@ -55,10 +55,13 @@ def towards_mode(method: GaussianFilter, prior: Normal, step: Step, rounds: int)
 
 def _cheapest(costs: Float[Array, " p"], prior_costs: Float[Array, " p"]) -> tuple[Scalar, Scalar]:
     """The fraction of lowest cost, and its prior's term. A tie goes to the longer step."""
-    lowest = jnp.where(costs == costs, costs, jnp.inf).min()
-    fraction = prior_cost = jnp.zeros_like(lowest)
+    # A running minimum, because the compiler may round two computations of one cost differently,
+    # and then none would equal their minimum.
+    fraction = prior_cost = jnp.zeros_like(costs[0])
+    lowest = fraction + jnp.inf
     for i in reversed(range(len(_FRACTIONS))):
         best = costs[i] <= lowest + rounding(costs) * abs(lowest)
         fraction = jnp.where(best, _FRACTIONS[i], fraction)
         prior_cost = jnp.where(best, prior_costs[i], prior_cost)
+        lowest = jnp.fmin(lowest, costs[i])
     return fraction, prior_cost

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from kfjax._backend.linalg import rounding
 from kfjax._model.angles import wrap
 from kfjax._model.priors import Moments
 
@@ -57,7 +58,9 @@ def first(flags: Bool[Array, " L"]) -> Bool[Array, " L"]:
 
 def largest(values: Float[Array, " L"]) -> Bool[Array, " L"]:
     """A flag on the largest value alone."""
-    return first(values == values.max())
+    # Not by equality alone: the compiler may round two computations of one value differently.
+    top = values.max()
+    return first((values == top) | (values >= top - rounding(values) * abs(top)))
 
 
 def per_row(values: Array, like: Array) -> Array:

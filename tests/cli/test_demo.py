@@ -1,7 +1,10 @@
 import re
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.slow
 def test_the_demo_recovers_the_truth_and_cuts_the_error(kfjax):
     result = kfjax("demo --flights 40")
     assert result.status == 0 and "Fitting" in result.err, result.err

@@ -31,6 +31,7 @@ def learned(estimated, table):
     return values["estimate"].to_numpy(), values["stderr"].to_numpy()
 
 
+@pytest.mark.slow
 def test_the_noise_is_learned_and_the_result_is_the_smoothing_spline(estimated):
     table, truth = walk()
     (q, r), errors = learned(estimated, table)
@@ -155,6 +156,7 @@ def test_a_saved_model_whose_reading_is_a_sum_of_states(estimated):
     assert_allclose(out[list(model.dynamics.names)].sum_horizontal(), x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_real_ships(kfjax, data):
     source = data / "ships" / "solent_ais.csv"
     where = "--latitude Latitude_degrees --longitude Longitude_degrees"

@@ -88,6 +88,7 @@ def test_the_steady_gain_is_dropped_after_a_gap_and_then_regained():
     assert gain[-1] == gain[0]
 
 
+@pytest.mark.slow
 def test_it_is_the_kalman_smoother_from_the_steady_covariance():
     rng = np.random.default_rng(0)
     y, times = rng.normal(size=(3, 60, 1)), 0.1 * np.arange(60) + 0.33 * (np.arange(60) > 50)

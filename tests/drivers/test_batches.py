@@ -38,6 +38,7 @@ def test_a_short_track_is_not_advanced_through_padding():
     assert_close(run.mean[0], np.ones((3, 1)))
 
 
+@pytest.mark.slow
 def test_ragged_tracks_in_several_groups_equal_a_padded_batch():
     rng = np.random.default_rng(1)
     lengths = np.r_[rng.integers(1, 9, 200), 400, 370, 3]
@@ -88,6 +89,7 @@ def test_blocks_and_devices_equal_the_whole_batch_at_once():
         assert_close(tuned, run())
 
 
+@pytest.mark.slow
 def test_shared_covariances_equal_separate_ones():
     y = np.random.default_rng(0).normal(size=(130, 40, 1))
     y[:, 5:9] = np.nan

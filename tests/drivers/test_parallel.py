@@ -18,6 +18,7 @@ def in_parallel(system, y, u):
     return kf.smooth(as_model(system), y, inputs=u, method=kf.Parallel(), keep=KEEP)
 
 
+@pytest.mark.slow
 def test_a_linear_model_matches_the_joint_gaussian():
     for seed in range(8):
         system, y, u = random_system(seed, singular_prior=seed % 2)
@@ -40,6 +41,7 @@ def test_units_do_not_matter():
     assert_close(np.asarray(run.cov) / rows / columns, exact.cov)
 
 
+@pytest.mark.slow
 def test_gradients_match_the_joint_gaussian():
     system, y, u = random_system(1, n=2, m=1, q=1, steps=3, missing=0.01, singular_prior=True)
 
@@ -67,12 +69,14 @@ def readings(steps):
     return y
 
 
+@pytest.mark.slow
 def test_iterating_reaches_the_sequential_smoother_on_ragged_tracks():
     tracks = kf.Tracks([readings(10), readings(7)])
     actual = kf.smooth(spinning(), tracks, method=kf.Parallel(kf.UKF()))
     assert_same_estimates(actual, kf.smooth(spinning(), tracks, method=kf.UKF()), 1e-7)
 
 
+@pytest.mark.slow
 def test_iterating_reaches_the_sequential_gradient():
     def score(pull, method):
         return kf.log_likelihood(spinning(pull), readings(7), method=method)

@@ -103,6 +103,7 @@ def test_a_function_may_close_over_a_differentiated_value():
     assert_close(jax.grad(score)(1.0), -0.25)
 
 
+@pytest.mark.slow
 def test_singular_noise_and_prior():
     def model(q):
         return kf.Model(

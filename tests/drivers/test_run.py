@@ -36,6 +36,7 @@ def test_values_match_the_joint_gaussian(sizes):
         assert (smoothed.cov == smoothed.cov.mT).all()
 
 
+@pytest.mark.slow
 def test_gradients_match_the_joint_gaussian(sizes):
     system, y, u = random_system(1, **sizes)
 
@@ -48,6 +49,7 @@ def test_gradients_match_the_joint_gaussian(sizes):
     )
 
 
+@pytest.mark.slow
 def test_hessian_matches_the_joint_gaussian(sizes):
     system, y, u = random_system(2, **sizes)
 

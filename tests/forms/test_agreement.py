@@ -45,6 +45,7 @@ def test_many_states_and_sensors(name):
 
 
 @pytest.mark.parametrize("form", ["sqrt", "ud", "information"])
+@pytest.mark.slow
 def test_gradients_of_likelihood_means_and_covariances(form):
     system, y, u = random_system(1, n=2, q=1, steps=4, singular_prior=form != "information")
     assert_same_derivatives(

@@ -105,6 +105,7 @@ def test_what_is_never_observed_stays_infinite(form):
 
 
 @pytest.mark.parametrize("form", ["joseph", "information"])
+@pytest.mark.slow
 def test_gradients(form):
     system, y, u = random_system(2, n=2, m=1, steps=4, missing=0)
     y[1] = np.nan

@@ -14,6 +14,7 @@ def steps(model, y, count, **options):
         return kf.fit(model, y, optimizer=kf.EM(), max_steps=count, **options)
 
 
+@pytest.mark.slow
 def test_each_step_is_that_of_pykalman():
     y = walks(0, 3, 40).T
     y[[5, 17]] = np.nan
@@ -37,6 +38,7 @@ def test_each_step_is_that_of_pykalman():
         assert_allclose(fitted.params[ours], getattr(peer, theirs), rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_ragged_tracks_with_gaps_and_inputs_climb_to_the_optimum():
     rng = np.random.default_rng(1)
     inputs = [rng.normal(size=n) for n in range(20, 32)]

@@ -185,6 +185,7 @@ def test_new_data_and_new_values_do_not_compile_again(caplog):
     assert not caplog.records
 
 
+@pytest.mark.slow
 def test_a_network_of_a_thousand_weights_learns_the_dynamics():
     def f(x):
         return 2 * jnp.sin(x)

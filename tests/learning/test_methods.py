@@ -17,6 +17,7 @@ def test_other_methods_reach_the_same_optimum(method):
     assert_allclose(variances(fitted), best_level(Y), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_gated_fit_converges_and_ignores_outliers():
     for seed in range(8):
         rng, clean = np.random.default_rng(seed), walks(seed, 1000)

@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 import kfjax as kf
@@ -21,6 +22,7 @@ def falling(x, drag):
     return jnp.array([x[1], -9.81 - drag * abs(x[1]) * x[1]])
 
 
+@pytest.mark.slow
 def test_one_fit_gives_the_drag_of_each_ball(data):
     table = pd.read_csv(data / "ball_drops" / "ball_drops.csv").query("time_s >= 0.33")
     drops = [table[(table.ball == ball) & (table["drop"] == i)] for ball in DRAG for i in (1, 2)]
@@ -43,6 +45,7 @@ def padded(tracks):
     return np.where((steps < ends)[..., None], tracks.rows.y[at], np.nan), tracks.rows.t[at]
 
 
+@pytest.mark.slow
 def test_the_ships_are_fitted_and_smoothed(data):
     position = {"latitude": "Latitude_degrees", "longitude": "Longitude_degrees"}
     table = io.read(data / "ships" / "solent_ais.csv", id="MMSI", time="Time", **position)
@@ -79,6 +82,7 @@ def test_the_storms_have_no_measurement_noise_and_the_fit_says_so(data):
     assert_allclose(fitted.params["dynamics.Q"], rates.mean(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_plaza_ranges_are_too_long_by_a_known_scale(data):
     log = plaza.load(data)
     unknown = (kf.Positive(1.0) for _ in range(4))

@@ -145,6 +145,7 @@ def falling(x, drag):
     return x + 0.1 * jnp.array([x[1], -9.81 - drag * x[1] * abs(x[1])])
 
 
+@pytest.mark.slow
 def test_intervals_for_noise_and_drag_cover_the_truth_at_their_level():
     sets, truth = 400, {"dynamics.Q": 0.2, "sensor.R": 0.01, "dynamics.drag": 0.05}
 

@@ -48,6 +48,7 @@ def test_a_mixture_prior_is_filtered_and_smoothed_exactly():
     assert_close(smoothed.nis[4], v[seen] @ np.linalg.solve(S[np.ix_(seen, seen)], v[seen]))
 
 
+@pytest.mark.slow
 def test_another_method_and_form_give_the_same_through_a_merge():
     model, histories, y, u = linear_case(n=2, m=1, steps=3, missing=0)
     model = dataclasses.replace(model, sensor=kf.LinearSensor([1, 2], kf.Mixture([1, 3], 0, 0.7)))
@@ -60,6 +61,7 @@ def test_another_method_and_form_give_the_same_through_a_merge():
     assert_close(np.sort(run.weights), np.sort(exact.weights))
 
 
+@pytest.mark.slow
 def test_mixture_noise_matches_enumeration_while_there_is_room():
     s, y, u = oracle.random_system(1, steps=2, missing=0)
     y[1, 0] = np.nan
@@ -140,6 +142,7 @@ def test_it_matches_a_grid_filter_where_the_ekf_follows_one_peak():
     assert abs(run.log_likelihood - log_likelihood) < 0.01
 
 
+@pytest.mark.slow
 def test_splitting_finds_both_peaks_from_one_wide_gaussian():
     x, densities, _ = grid_filter(SQUARES)
     method = kf.GaussianSum(components=40, max_variance=0.1)
@@ -149,6 +152,7 @@ def test_splitting_finds_both_peaks_from_one_wide_gaussian():
     assert distance(run, x, densities[-1]) < 0.05
 
 
+@pytest.mark.slow
 def test_a_component_is_split_when_it_outgrows_its_bound_and_the_moments_stay():
     F, Q = np.array([[1, 0.5], [0, 1]]), np.array([[0.3, 0.1], [0.1, 0.2]])
 

@@ -111,6 +111,7 @@ def test_angles_are_mixed_and_smoothed_across_pi():
         assert_close(getattr(near_pi, name), getattr(plain, name))
 
 
+@pytest.mark.slow
 def test_ragged_tracks_on_the_tuned_path_are_as_if_run_apart():
     rng, model = np.random.default_rng(1), two_noises([[0.9, 0.1], [0.3, 0.7]])
     ys = [rng.normal(size=(n, 1)) for n in (1, 4, 4)]
@@ -157,6 +158,7 @@ def test_simulate_follows_the_chain_and_fit_learns_it():
     )
 
 
+@pytest.mark.slow
 def test_the_smoother_improves_on_the_filter():
     model = two_noises([[0.95, 0.05], [0.1, 0.9]], (0.001, 0.5))
     states, y, modes = kf.simulate(model, 1, 1500, modes=True)

@@ -138,6 +138,7 @@ def test_second_order_moments_are_exact_for_a_quadratic():
     assert_close((result.measurement_mean[0], result.measurement_cov[0]), (mean, cov + R))
 
 
+@pytest.mark.slow
 def test_the_iterated_ekf_reaches_the_mode_with_its_gradient():
     def run(y):
         result = kf.filter(SWING, y[None], method=kf.EKF(iterations=30))
@@ -242,6 +243,7 @@ def test_the_ukfs_gradient_at_repeated_eigenvalues():
     assert_close(jax.jit(jax.grad(score))(1.0), -0.25)
 
 
+@pytest.mark.slow
 def test_the_ukf_on_ragged_tracks_on_the_tuned_path_with_its_gradient():
     def score(q, y):
         model = dataclasses.replace(SWING, dynamics=kf.Dynamics(f, q * Q))

@@ -155,6 +155,7 @@ def test_ragged_tracks_on_the_tuned_path_run_as_if_apart():
         assert result.outlier.any() and (result.outlier == apart.outlier[: len(track)]).all()
 
 
+@pytest.mark.slow
 def test_a_fix_3900_km_off_moves_neither_its_ship_nor_the_learned_noise(data):
     position = {"latitude": "Latitude_degrees", "longitude": "Longitude_degrees"}
     tracks = io.read(data / "ships" / "solent_ais.csv", id="MMSI", time="Time", **position).tracks

@@ -70,6 +70,7 @@ def test_a_driven_pendulum_matches_scipy():
     assert_close((result.mean, result.cov), (z[:, :2], z[:, 2:].reshape(-1, 2, 2)), 1e-7)
 
 
+@pytest.mark.slow
 def test_forward_derivatives_of_the_estimates_hold_across_a_long_gap():
     def outcome(p, exact):
         model = oscillator(p[0], exact, Q=p[1])
@@ -85,6 +86,7 @@ def falling(x, k):
     return 9.81 - k * abs(x) * x
 
 
+@pytest.mark.slow
 def test_a_fall_from_rest_has_the_known_moments_and_gradient_for_any_gap():
     """The first trial step of the longest gap overflows, which must not reach the gradient."""
 

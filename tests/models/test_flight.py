@@ -64,6 +64,7 @@ def test_the_falling_body_reaches_the_published_state():
     np.testing.assert_allclose(mean[:2], [6493.024, -665.208], rtol=0, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_the_falling_body_is_consistent_and_finds_its_drag():
     D = 5e-4 + 1e-4 * np.random.default_rng(0).normal(size=(RUNS, 1))
     path, y = falls(1, D, 0.5)
@@ -77,6 +78,7 @@ def test_the_falling_body_is_consistent_and_finds_its_drag():
 
 
 @pytest.mark.parametrize("start", [[6e4, -2e3], [5e3, 0]], ids=["re-entry", "from rest"])
+@pytest.mark.slow
 def test_fit_finds_the_drag(start):
     _, y = falls(2, np.full((3, 1), 5e-4), 0.0, start)
     body = models.flight(1, 0.0, drag=kf.Positive(1e-4), **EARTH, **FIXED_STEPS)

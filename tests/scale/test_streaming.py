@@ -48,6 +48,7 @@ def table():
     return pl.DataFrame({"id": np.arange(120) // 10, "t": np.arange(120) % 10, "y": y.ravel()})
 
 
+@pytest.mark.slow
 def test_a_parquet_data_set_in_batches_equals_the_whole(table, tmp_path):
     table[:55].write_parquet(tmp_path / "a.parquet")  # the files part in the middle of a track
     table[55:].write_parquet(tmp_path / "b.parquet")
