@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -37,7 +37,6 @@ from kfjax._model.model import Model
 from kfjax._model.places import Place, placed, places
 from kfjax._model.values import as_arrays
 
-Tree = TypeVar("Tree")
 # A kernel runs one track. It is compiled once, so it must be hashable.
 Kernel = Callable[[Track], Outcome]
 
@@ -83,8 +82,8 @@ class Problem(eqx.Module):
 
 def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) -> Problem:
     """Check that the model fits the data, and lay both out."""
-    method = method_for(model, method)
-    model, method = as_arrays(model), as_arrays(method)
+    chosen: Method = as_arrays(method_for(model, method))
+    model, method = as_arrays(model), chosen
     check_values(model)
     system = placed({"": model, "method": method}) + placed(extra)
     for place, leaf in system:
@@ -95,7 +94,7 @@ def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) 
     groups, order = group(data, share_gaps=model.linear and not adaptive)
     patterns = tuple(pattern_of(place, leaf) for place, leaf in system)
     tuning = dataclasses.replace(current_tuning(), devices=data.devices)
-    return Problem(model, method, extra, groups, order, patterns, dtype, tuning)
+    return Problem(model, chosen, extra, groups, order, patterns, dtype, tuning)
 
 
 def working_dtype(y: AnyArray, leaves: list[AnyArray]) -> Any:
