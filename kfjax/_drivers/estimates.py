@@ -187,7 +187,7 @@ def collect(problem: Problem, data: Data, outcomes: list[Outcome]) -> Estimates:
     if problem.order is not None:
         layout = data.lengths.astype(np.int64).tobytes(), problem.order.tobytes()
     groups = tuple(outcome.fields for outcome in outcomes)
-    names, nonlinear = problem.model.dynamics.names, not problem.model.sensor.linear
+    names, nonlinear = problem.model.dynamics.names, not problem.model.sensor.reads_first_states
     estimates = Estimates(*totals, groups, layout, names, data.ids, nonlinear)  # pyright: ignore[reportCallIssue]
     if not is_traced(estimates.fault) and np.asarray(estimates.fault).any():
         warnings.warn(estimates.explain(), NumericalWarning, stacklevel=4)

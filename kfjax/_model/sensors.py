@@ -6,9 +6,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._model.angles import as_indices
+from kfjax._model.arrays import is_traced
 from kfjax._model.checks import check_values
 from kfjax._model.dynamics import forcing, states
 from kfjax._model.functions import Instant, as_function, as_params, evaluate
@@ -32,6 +34,11 @@ class AbstractSensor(Readable):
     @abc.abstractmethod
     def observation(self, now: Instant, like: Vector) -> Map:
         """The map at this step, for states of the size and type of `like`. Markers are off."""
+
+    @property
+    def reads_first_states(self) -> bool:
+        """Whether y is known to be the first states, but for the sensor's own errors."""
+        return False
 
     def check_states(self, names: tuple[str, ...]) -> None:
         """Raise a `ValueError` if this sensor was made for states other than these."""
@@ -100,6 +107,14 @@ class LinearSensor(NoisySensor):
     @property
     def linear(self) -> bool:
         return True
+
+    @property
+    def reads_first_states(self) -> bool:
+        H, shifted = self.H, self.D is not None or self.offset is not None
+        if shifted or not eqx.is_array(H) or is_traced(H) or H.ndim > 2:
+            return False
+        H = np.atleast_2d(np.asarray(H))
+        return len(H) <= H.shape[1] and np.array_equal(H, np.eye(*H.shape))
 
     def observation(self, now: Instant, like: Vector) -> Map:
         H = jnp.asarray(as_matrix(self.H, None, len(like), "sensor.H", states(like)))

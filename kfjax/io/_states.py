@@ -22,8 +22,8 @@ def state_columns(
     if names is None and not may_start_with_y(estimates):
         if rates:
             raise ValueError(
-                "The sensor is not linear, so the states are not the measured columns and their "
-                "rates. Leave rates out, or pass names=."
+                "The sensor is not known to read just the first states, so these cannot be named "
+                "after the measured columns and their rates. Leave rates out, or pass names=."
             )
         measured = ()
     names = _state_names(estimates.names, len(mean), measured, names, rates)

@@ -82,7 +82,7 @@ class Table:
             estimates: Estimates of all of `tracks`.
             names: A name for each state, or None to leave one out. By default the first m
                 states take the names in `columns`, and the rest those that the model gave them.
-                Under a nonlinear sensor, all keep the model's.
+                If the sensor does not read just the first states, all keep the model's.
             rates: Name the next m states `NAME_rate`, as suits a constant-velocity model.
             extra: More columns, each with a value for every step, tracks laid end to end.
             ahead: For a forecast, how far each step lies after its track's last row: `(steps,)`

@@ -76,6 +76,10 @@ class Biased(AbstractSensor):
         return self.sensor.linear
 
     @property
+    def reads_first_states(self) -> bool:
+        return self.sensor.reads_first_states
+
+    @property
     def angles(self) -> tuple[int, ...]:
         return angles_of(self.sensor)
 

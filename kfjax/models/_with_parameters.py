@@ -114,6 +114,10 @@ class ReadsParameters(WrappedSensor):
     def linear(self) -> bool:
         return self.base.linear and self.additive
 
+    @property
+    def reads_first_states(self) -> bool:
+        return self.base.reads_first_states and self.additive
+
     def observation(self, now: Instant, like: Vector) -> Map:
         n = len(like) - self.size
 

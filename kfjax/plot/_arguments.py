@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from kfjax._drivers.estimates import Estimates
+from kfjax._drivers.estimates import Estimates, may_start_with_y
 from kfjax._model.arrays import as_times, in_seconds
 from kfjax._model.tracks import Tracks
 from kfjax.diagnostics._innovations import as_rows, require
@@ -50,6 +50,19 @@ def by_state(
     result = np.full((len(rows), n), np.nan)
     result[:, where] = rows
     return result
+
+
+def measured_by_state(
+    y: Any, measured: States | None, estimates: Estimates, n: int
+) -> np.ndarray | None:
+    """The same for measurements, which are never drawn over states that they may not measure."""
+    if y is not None and measured is None and not may_start_with_y(estimates):
+        raise ValueError(
+            "The sensor is not known to read just the first states, so y cannot be drawn over "
+            "them. Say which state each column stands for with measured=, or draw y with its "
+            "predictions by plot.measurements."
+        )
+    return by_state(y, measured, estimates, n, "y")
 
 
 def track_index(estimates: Estimates, track: Any) -> int:

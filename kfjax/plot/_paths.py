@@ -15,7 +15,14 @@ from scipy import special
 from kfjax._drivers.estimates import Estimates
 from kfjax.diagnostics._innovations import outliers_of, positions, require, tail_of
 from kfjax.plot import _style as style
-from kfjax.plot._arguments import States, by_state, state_indices, state_label, track_index
+from kfjax.plot._arguments import (
+    States,
+    by_state,
+    measured_by_state,
+    state_indices,
+    state_label,
+    track_index,
+)
 
 _COLORS = ("C0", "C1", "C2", "C4", "C9", "C5", "C8", "C6")  # red and grey are for measurements
 _MOST_NAMED = len(_COLORS)
@@ -95,7 +102,7 @@ def paths(
     if (true := by_state(truth, None, estimates, n, "truth")) is not None:
         breaks = np.flatnonzero(np.diff(track[drawn])) + 1
         ax.plot(*np.insert(true[drawn][:, pair], breaks, np.nan, 0).T, label="truth", **style.TRUTH)
-    points, flagged = by_state(y, measured, estimates, n, "y"), outliers_of(estimates)
+    points, flagged = measured_by_state(y, measured, estimates, n), outliers_of(estimates)
     if points is not None:
         style.dots(ax, *points[drawn & ~flagged][:, pair].T, label="measured")
     ax.set_aspect("equal", adjustable="datalim")

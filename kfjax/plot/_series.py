@@ -10,7 +10,14 @@ from scipy import special
 from kfjax._drivers.estimates import Estimates
 from kfjax.diagnostics._innovations import outliers_of, require, tail_of
 from kfjax.plot import _style as style
-from kfjax.plot._arguments import States, by_state, series, state_indices, state_label
+from kfjax.plot._arguments import (
+    States,
+    by_state,
+    measured_by_state,
+    series,
+    state_indices,
+    state_label,
+)
 
 
 def bands(
@@ -50,7 +57,7 @@ def bands(
     reach = -special.ndtri(tail_of(level) / 2) * _std(one.rows("cov"))
     chosen, flagged = state_indices(states, estimates.names, n), outliers_of(one)
     y, truth = (
-        by_state(y, measured, estimates, n, "y"),
+        measured_by_state(y, measured, estimates, n),
         by_state(truth, None, estimates, n, "truth"),
     )
     axes = style.axes_for(ax, len(chosen), size=(7, 1.9 + 1.4 * len(chosen)), share=True)

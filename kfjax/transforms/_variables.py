@@ -87,6 +87,10 @@ class ChangedSensor(WrappedSensor):
     of_state: Any = eqx.field(metadata=holds("matrix"))
     of_measurement: Any = eqx.field(metadata=holds("matrix"))
 
+    @property
+    def reads_first_states(self) -> bool:
+        return False
+
     def observation(self, now: Instant, like: Vector) -> Map:
         inverse = identity(len(like), like)
         if self.of_state is not None:

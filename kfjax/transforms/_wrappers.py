@@ -35,6 +35,10 @@ class WrappedSensor(AbstractSensor):
     def linear(self) -> bool:
         return self.base.linear
 
+    @property
+    def reads_first_states(self) -> bool:
+        return self.base.reads_first_states
+
 
 @dataclasses.dataclass(frozen=True)
 class WrappedMap(Map):
