@@ -9,7 +9,7 @@ import kfjax as kf
 from kfjax._cli import choice
 from kfjax._cli.columns import run_each
 from kfjax._cli.rows import Run, readings, track_of_rows
-from kfjax._cli.screening import PROBABILITY
+from kfjax._cli.screening import LEVEL
 from kfjax._model.choices import find, switching_in
 from kfjax._model.mixture import AbstractMixture
 from kfjax.io import Table
@@ -23,7 +23,7 @@ def is_gaussian(model: kf.Model) -> bool:
 def method_for(outliers: str) -> Any:
     """The method that treats outliers in this way. None is the model's own."""
     robust = {"gate": kf.Gated, "student-t": kf.StudentT}.get(outliers)
-    return robust and robust(probability=PROBABILITY)
+    return robust and robust(level=LEVEL)
 
 
 def estimate(

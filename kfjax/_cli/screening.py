@@ -12,8 +12,8 @@ import kfjax as kf
 from kfjax._cli.columns import Axis, Series
 from kfjax._cli.rows import Column, Flags, track_of_rows
 
-PROBABILITY = 0.9999
-_GATE, _USUAL = special.chdtri(1, [1 - PROBABILITY, 0.5])
+LEVEL = 0.9999
+_GATE, _USUAL = special.chdtri(1, [1 - LEVEL, 0.5])
 _NEIGHBOURS = 12  # on each side
 _AT_ONCE = 2**16
 
@@ -29,7 +29,7 @@ def outliers(axis: Axis, series: Series) -> Flags:
 
     # Noise that few readings have measured may be much larger than it looks.
     evidence = max(np.count_nonzero(ahead >= 0), 1)
-    wild = nis > special.fdtri(1, evidence, PROBABILITY)
+    wild = nis > special.fdtri(1, evidence, LEVEL)
 
     # Where everything is surprising, the stretch is rough, and an outlier must stand out from it.
     tested = np.flatnonzero(nis >= 0)
@@ -46,7 +46,7 @@ def _judge(axis: Axis, series: Series) -> tuple[Column, Flags]:
 
     It can if, between the same two restarts, it let some reading through.
     """
-    method, keep = kf.Gated(probability=PROBABILITY), ["whitened", "restarted"]
+    method, keep = kf.Gated(level=LEVEL), ["whitened", "restarted"]
     fields = axis.run(kf.filter, series, method=method, keep=keep).fields
     with np.errstate(over="ignore"):
         nis = fields["whitened"][:, 0] ** 2

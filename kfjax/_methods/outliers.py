@@ -51,14 +51,14 @@ class Surprise(NamedTuple):
 class Robust(Wrapper):
     """Judges each measurement by its normalised innovation squared, and restarts a lost track."""
 
-    probability: float = eqx.field(static=True)
+    level: float = eqx.field(static=True)
     patience: int | None = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        if not 0 < self.probability < 1:
+        if not 0 < self.level < 1:
             raise ValueError(
-                "probability is the share of sound measurements that fall inside the gate, such "
-                f"as 0.999, but is {self.probability}."
+                "level is the share of sound measurements that fall inside the gate, such "
+                f"as 0.999, but is {self.level}."
             )
         patience = self.patience
         if patience is not None and not (isinstance(patience, int | np.integer) and patience > 0):
@@ -129,7 +129,7 @@ class Robust(Wrapper):
             )
         nis, whitened = details["nis"], details["whitened"]
         count, most = (whitened == whitened).sum(dtype=jnp.int32), len(whitened)
-        gates = chdtri(np.arange(1, most + 1), 1 - self.probability).tolist()
+        gates = chdtri(np.arange(1, most + 1), 1 - self.level).tolist()
         surprise = Surprise(nis, count, most, nis)
         return surprise._replace(gate=surprise.pick([1.0, *gates]))
 
@@ -147,16 +147,16 @@ class Gated(Robust):
 
     Args:
         method: The method to wrap. The default is the model's own.
-        probability: The share of sound measurements that pass.
+        level: The share of sound measurements that pass.
         patience: After this many outliers in a row the track is taken to be lost. At the next one,
             its covariance is widened until that measurement fits, and it starts again from there;
             `keep=["restarted"]` shows where. With None, it never does.
     """
 
     def __init__(
-        self, method: Method | None = None, *, probability: float = 0.999, patience: int | None = 5
+        self, method: Method | None = None, *, level: float = 0.999, patience: int | None = 5
     ) -> None:
-        self.method, self.probability, self.patience = method, float(probability), patience
+        self.method, self.level, self.patience = method, float(level), patience
 
     def temper(self, belief: Belief, plain: Updated, surprise: Surprise, step: Step) -> Updated:
         nis, count, _, gate = surprise
@@ -180,7 +180,7 @@ class StudentT(Robust):
         method: The method to wrap. The default is the model's own.
         dof: The degrees of freedom: 1 is Cauchy's density, and the limit is the Gaussian. Pass
             `Positive(4.0)` for `fit` to learn it.
-        probability: Places the gate, as for `Gated`. Here it only decides what is an `outlier`.
+        level: Places the gate, as for `Gated`. Here it only decides what is an `outlier`.
         patience: As for `Gated`. Restarts are off by default, as they make the likelihood jump.
     """
 
@@ -191,10 +191,10 @@ class StudentT(Robust):
         method: Method | None = None,
         *,
         dof: Any = 4.0,
-        probability: float = 0.999,
+        level: float = 0.999,
         patience: int | None = None,
     ) -> None:
-        self.method, self.probability, self.patience = method, float(probability), patience
+        self.method, self.level, self.patience = method, float(level), patience
         self.dof = as_value(dof, "dof")
         for place, value in placed(self.dof):
             if value.ndim != place.leading:

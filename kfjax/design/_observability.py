@@ -28,7 +28,7 @@ class Observability(NamedTuple):
     unobservable_modes: Complex[np.ndarray, " n-rank"]
 
 
-def observability(F: Any, H: Any, *, rtol: float | None = None) -> Observability:
+def observability(F: Any, H: Any, *, tolerance: float | None = None) -> Observability:
     """Whether the state can be told from the measurements, in discrete or in continuous time.
 
     The rank comes from an orthogonal staircase in the system's own units. The rank of the
@@ -37,23 +37,23 @@ def observability(F: Any, H: Any, *, rtol: float | None = None) -> Observability
     Args:
         F: The transition or dynamics matrix, `(n, n)`.
         H: The measurement matrix, `(m, n)`.
-        rtol: A coupling weaker than this, relative to F, counts as none. The default is 100 n
+        tolerance: A coupling weaker than this, relative to F, counts as none. The default is 100 n
             roundings of the arguments' precision.
     """
     if is_traced((F, H)):
         raise ValueError("observability needs concrete F and H; call it outside jit and grad.")
     F, H = arguments.system(F, H)
     n = len(F)
-    if rtol is None:
-        rtol = 100 * n * float(max(np.finfo(F.dtype).eps, np.finfo(H.dtype).eps))
-    arguments.require(0 <= rtol < 1, "rtol must be at least 0 and below 1.")
+    if tolerance is None:
+        tolerance = 100 * n * float(max(np.finfo(F.dtype).eps, np.finfo(H.dtype).eps))
+    arguments.require(0 <= tolerance < 1, "tolerance must be at least 0 and below 1.")
     F, H = np.asarray(F, np.float64), np.asarray(H, np.float64)
 
-    A, rows, units = _balanced(F, H, rtol)
+    A, rows, units = _balanced(F, H, tolerance)
     hidden = np.eye(n)
     while len(rows) and hidden.size:
         _, strengths, directions = np.linalg.svd(rows @ hidden)
-        seen = np.sum(strengths > rtol)
+        seen = np.sum(strengths > tolerance)
         rows, hidden = directions[:seen] @ hidden.T @ A, hidden @ directions[seen:].T
 
     modes = np.linalg.eigvals(hidden.T @ (F / units[:, None] * units[None, :]) @ hidden)
@@ -68,13 +68,13 @@ def observability(F: Any, H: Any, *, rtol: float | None = None) -> Observability
 
 
 def _balanced(
-    F: np.ndarray, H: np.ndarray, rtol: float
+    F: np.ndarray, H: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """F and H in units where each state's strongest path to a measurement has strength one."""
     n, m = len(F), len(H)
     F = F / (np.abs(np.linalg.eigvals(np.abs(F))).max() or 1.0)
     # Couplings this weak both ways are rounding, such as sin(pi), which units must not magnify.
-    weak = (F != 0) & (np.abs(F) <= rtol)
+    weak = (F != 0) & (np.abs(F) <= tolerance)
     F = np.where(weak & weak.T, 0.0, F)
 
     # The measurements' units come from bringing all couplings as near to one as can be, in logs.

@@ -123,7 +123,7 @@ class TrackerGains(Readable):
 
         It is that of the filtered state, or with `predicted` that of the one-step prediction.
         """
-        self.require_stable()
+        require_stable(self)
         n = self.order + 1
         F, H, K = polynomial_step(1.0, self.order), jnp.eye(1, n), self.vector(1.0)[:, None]
         E = F - jnp.eye(n) - K @ H @ F
@@ -134,17 +134,18 @@ class TrackerGains(Readable):
 
     def lag(self, dt: Any, *, predicted: bool = False) -> Float[Array, ""]:
         """How far the position trails a unit acceleration (order 1) or a unit jerk (order 2)."""
-        self.require_stable()
+        require_stable(self)
         behind = dt / self.vector(dt)[-1]
         return jnp.where(self.stable, behind if predicted else (1 - self.g) * behind, jnp.nan)
 
-    def require_stable(self) -> None:
-        """Raise a ValueError if these gains make errors grow."""
-        arguments.require(
-            self.stable,
-            "These gains are unstable. They need g > 0, h > 0 and 2 g + h < 4, and a k must lie "
-            "between 0 and g h / (2 - g).",
-        )
+
+def require_stable(gains: TrackerGains) -> None:
+    """Raise a ValueError if these gains make errors grow."""
+    arguments.require(
+        gains.stable,
+        "These gains are unstable. They need g > 0, h > 0 and 2 g + h < 4, and a k must lie "
+        "between 0 and g h / (2 - g).",
+    )
 
 
 def manoeuvre_variance(largest: Any, dt: Any, *, sigmas: Any = 1.0) -> Float[Array, ""]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from kfjax._model.arrays import as_times, intervals, is_traced
 from kfjax.design import _arguments as arguments
-from kfjax.design._tracker_gains import TrackerGains, check_order, polynomial_step
+from kfjax.design._tracker_gains import TrackerGains, check_order, polynomial_step, require_stable
 
 
 class TrackerEstimates(NamedTuple):
@@ -26,7 +26,7 @@ class TrackerEstimates(NamedTuple):
 
 
 def gh_filter(
-    y: Any, gains: TrackerGains, *, dt: Any = None, times: Any = None, start: Any = None
+    y: Any, gains: TrackerGains, *, dt: Any = None, times: Any = None, initial: Any = None
 ) -> TrackerEstimates:
     """Track positions with fixed g-h or g-h-k gains.
 
@@ -36,13 +36,13 @@ def gh_filter(
         gains: The gains, which also fix whether an acceleration is tracked.
         dt: The time between readings; 1 if neither it nor `times` is given.
         times: The increasing time of each reading, `(T,)`.
-        start: The predicted state at the first step, `(order + 1,)` or `(..., order + 1)`. Without
-            one, a growing-memory filter runs until its g falls to that of `gains`.
+        initial: The predicted state at the first step, `(order + 1,)` or `(..., order + 1)`.
+            Without one, a growing-memory filter runs until its g falls to that of `gains`.
     """
     if not isinstance(gains, TrackerGains):
         raise ValueError("gains must be a TrackerGains, such as TrackerGains(g, h).")
-    gains.require_stable()
-    return _track(y, gains, gains.order, dt, times, start)
+    require_stable(gains)
+    return _track(y, gains, gains.order, dt, times, initial)
 
 
 def growing_memory_filter(
@@ -58,16 +58,16 @@ def growing_memory_filter(
 
 
 def _track(
-    y: Any, gains: TrackerGains | None, order: int, dt: Any, times: Any, start: Any
+    y: Any, gains: TrackerGains | None, order: int, dt: Any, times: Any, initial: Any
 ) -> TrackerEstimates:
     y = arguments.on_device(arguments.readings(y))
     state_shape = (*y.shape[1:], order + 1)
-    if start is not None:
-        start = arguments.on_device(arguments.finite(start, "start"))
-        if start.shape not in (state_shape, state_shape[-1:]):
-            raise ValueError(f"start has shape {start.shape}; expected {state_shape}.")
-        start = jnp.broadcast_to(start, state_shape).reshape(-1, order + 1)
-    flat = _run(y.reshape(len(y), -1), _periods(len(y), dt, times), gains, start, order)
+    if initial is not None:
+        initial = arguments.on_device(arguments.finite(initial, "initial"))
+        if initial.shape not in (state_shape, state_shape[-1:]):
+            raise ValueError(f"initial has shape {initial.shape}; expected {state_shape}.")
+        initial = jnp.broadcast_to(initial, state_shape).reshape(-1, order + 1)
+    flat = _run(y.reshape(len(y), -1), _periods(len(y), dt, times), gains, initial, order)
     return TrackerEstimates(*(part.reshape(y.shape + part.shape[2:]) for part in flat))
 
 
@@ -93,7 +93,7 @@ def _periods(steps: int, dt: Any, times: Any) -> Float[Array, " T"]:
 @partial(jax.vmap, in_axes=(1, None, None, 0, None), out_axes=1)
 @arguments.precise
 def _run(
-    y: Array, periods: Array, gains: TrackerGains | None, start: Array | None, order: int
+    y: Array, periods: Array, gains: TrackerGains | None, initial: Array | None, order: int
 ) -> TrackerEstimates:
     # Time counts in first periods, which keeps the powers of T in range.
     period = jax.lax.stop_gradient(jnp.where(periods[0] > 0, periods[0], 1.0))
@@ -104,7 +104,7 @@ def _run(
         seen = ~jnp.isnan(y)
         innovation = jnp.where(seen, y - predicted[0], 0.0)
         K = jnp.zeros(order + 1) if gains is None else gains.vector(elapsed)
-        if start is None:
+        if initial is None:
             root, growing = _growing_memory_gain(root, count, seen)
             if gains is not None:
                 starting = (count <= order) | (
@@ -114,7 +114,7 @@ def _run(
             K = growing
         mean = predicted + K * innovation
 
-        known = (count > 0) | (start is not None)
+        known = (count > 0) | (initial is not None)
         record = TrackerEstimates(
             jnp.where(known | seen, mean * units, jnp.nan),
             jnp.where(known, predicted * units, jnp.nan),
@@ -123,7 +123,7 @@ def _run(
         predicted, root = polynomial_step(dt, order) @ mean, root @ polynomial_step(-dt, order)
         return (predicted, root, count + seen, jnp.where(seen, 0.0, elapsed) + dt), record
 
-    mean = jnp.zeros(order + 1) if start is None else start / units
+    mean = jnp.zeros(order + 1) if initial is None else initial / units
     first = jnp.where(periods[0] > 0, periods[0] / period, 1.0)
     state = (mean, jnp.zeros((order + 1, order + 1)), jnp.zeros(()), first)
     return jax.lax.scan(step, state, (y, periods / period))[1]

@@ -76,13 +76,13 @@ def test_lag_behind_a_steady_manoeuvre(order):
 def test_fixed_gains_match_filterpy(order):
     peer = (GHFilter, GHKFilter)[order - 1](*np.zeros(order + 1), 0.5, *GAINS[order])
     expected = [peer.update(y)[:2] for y in Y]
-    run = gh_filter(Y, TrackerGains(*GAINS[order]), dt=0.5, start=np.zeros(order + 1))
+    run = gh_filter(Y, TrackerGains(*GAINS[order]), dt=0.5, initial=np.zeros(order + 1))
     assert_allclose(run.mean[:, :2], expected, atol=1e-12)
 
 
 def test_a_gap_coasts_and_lengthens_the_period():
     gains, y = TrackerGains(*GAINS[1]), np.where(np.arange(T) % 3, np.nan, Y)
-    run = gh_filter(y, gains, start=[0, 1])
+    run = gh_filter(y, gains, initial=[0, 1])
     x, v = run.mean[3]
     assert_allclose(run.mean[5], [x + 2 * v, v])
     e = y[6] - (x + 3 * v)
@@ -137,7 +137,7 @@ def test_gradient_through_gaps():
     [
         (lambda: gh_filter(Y, TrackerGains(1.5, 1.5)), "unstable"),
         (lambda: gh_filter(Y, (0.5, 0.2)), "TrackerGains"),
-        (lambda: gh_filter(Y, TrackerGains(0.5, 0.2), start=[1, 2, 3]), "start has shape"),
+        (lambda: gh_filter(Y, TrackerGains(0.5, 0.2), initial=[1, 2, 3]), "initial has shape"),
         (lambda: growing_memory_filter([1, 2, 3], times=[0, 2, 1]), "step 2"),
         (lambda: growing_memory_filter([1, 2], times=[0, 1], dt=1), "not both"),
         (lambda: growing_memory_filter([1, np.inf]), "infinity"),

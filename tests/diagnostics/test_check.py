@@ -60,7 +60,7 @@ def test_diffuse_steps_and_outliers_have_no_degrees_of_freedom():
     y = np.cumsum(rng.normal(size=(200, 1)), 0) + rng.normal(size=(200, 2))
     y[50, 0], y[60], y[70] = np.nan, np.nan, 1e3
     model = kf.Model(kf.LinearDynamics(1, 1), kf.LinearSensor([[1], [1]], 1), kf.Diffuse(1))
-    estimates = kf.filter(model, y, method=kf.Gated(probability=1 - 1e-6), keep=["whitened"])
+    estimates = kf.filter(model, y, method=kf.Gated(level=1 - 1e-6), keep=["whitened"])
     test = nis(estimates)
     np.testing.assert_array_equal(test.dof[[0, 1, 50, 60, 70]], [1, 2, 1, 0, 0])
     np.testing.assert_allclose(test.values[0], (y[0, 0] - y[0, 1]) ** 2 / 2)

@@ -3,7 +3,8 @@ import pytest
 from scipy import signal, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
-from kfjax.diagnostics import Divergence, bias, check, divergence, nees, nis, whiteness
+from kfjax.diagnostics import bias, check, divergence, nees, nis, whiteness
+from kfjax.diagnostics._divergence import Divergence
 from tests.diagnostics.runs import made
 
 

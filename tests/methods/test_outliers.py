@@ -44,9 +44,7 @@ def still(S):
     )
 
 
-@pytest.mark.parametrize(
-    "method", [kf.Gated(probability=1 - 1e-15), kf.StudentT(kf.UKF(), dof=1e13)]
-)
+@pytest.mark.parametrize("method", [kf.Gated(level=1 - 1e-15), kf.StudentT(kf.UKF(), dof=1e13)])
 def test_with_nothing_wild_it_is_the_kalman_smoother(method):
     system, y, u = oracle.random_system(0)
     smoothed = kf.smooth(oracle.as_model(system), y, inputs=u, method=method)
@@ -58,7 +56,7 @@ def test_the_gate_follows_the_number_of_components_seen():
     edge = [np.sqrt(scipy.stats.chi2.ppf(0.99, m) / m) for m in (1, 2, 3)]
     rows = [[k * edge[m - 1]] * m + [np.nan] * (3 - m) for m in (1, 2, 3) for k in (0.999, 1.001)]
     y = np.array([*rows, [np.nan] * 3])
-    result = kf.filter(still(np.eye(3)), y, method=kf.Gated(probability=0.99), keep=["gain"])
+    result = kf.filter(still(np.eye(3)), y, method=kf.Gated(level=0.99), keep=["gain"])
     assert result.outlier.tolist() == [False, True] * 3 + [False]
     assert not result.gain[1].any() and result.gain[0].any()
 
@@ -197,7 +195,7 @@ def test_an_angle_across_the_cut_is_no_outlier():
     [
         (lambda: kf.Gated(0.99), "wraps a method"),
         (lambda: kf.Gated(kf.EKF), "wraps a method"),
-        (lambda: kf.Gated(probability=99), "such as 0.999"),
+        (lambda: kf.Gated(level=99), "such as 0.999"),
         (lambda: kf.Gated(patience=0), "above zero, or None"),
         (lambda: kf.StudentT(dof=0), "above zero"),
         (lambda: kf.StudentT(dof=np.inf), "finite"),
