@@ -14,6 +14,7 @@ from kfjax import plot
 from kfjax._cli.rows import Run, readings, track_of_rows
 from kfjax.diagnostics._findings import counted
 from kfjax.io import Table
+from kfjax.io._table import times_as_read
 from kfjax.io._write import check_target
 from kfjax.plot._style import plain
 
@@ -128,8 +129,9 @@ def _unwrapped(*places: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:
 def _over_time(axes: np.ndarray, scene: Scene, track: int) -> None:
     table, states = scene.table, range(len(axes))
     start, steps = table.tracks.starts[track], table.tracks.lengths[track]
-    rows, clock = slice(start, start + steps), table._origin.clock
-    times = np.arange(steps) if clock is None else clock.values.gather(table.order[rows]).to_numpy()
+    rows = slice(start, start + steps)
+    clock = times_as_read(table, rows)
+    times = np.arange(steps) if clock is None else clock
     y = readings(table.tracks)[rows] if scene.direct else None
     plot.bands(scene.estimates[track], states, y=y, times=times, ax=axes)
     if scene.future is not None and scene.ahead is not None:

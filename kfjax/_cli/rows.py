@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from kfjax._drivers.estimates import Estimates
 from kfjax._drivers.groups import partition
-from kfjax._model.tracks import Tracks
+from kfjax._model.tracks import Tracks, assemble
 
 Flags = Bool[np.ndarray, " rows"]
 Column = Float[np.ndarray, " rows"]
@@ -37,7 +37,7 @@ def typical(dt: np.ndarray) -> float:
 def without(tracks: Tracks, dropped: Bool[np.ndarray, "rows #m"]) -> Tracks:
     """The tracks with these readings missing."""
     rows = dataclasses.replace(tracks.rows, y=np.where(dropped, np.nan, readings(tracks)))
-    return Tracks._assemble(rows, tracks.lengths, tracks.ids)
+    return assemble(rows, tracks.lengths, tracks.ids)
 
 
 @dataclasses.dataclass(frozen=True)

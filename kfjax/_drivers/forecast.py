@@ -12,7 +12,7 @@ from kfjax._drivers.run import filter
 from kfjax._methods.method import Method
 from kfjax._model.arrays import as_floats, as_times, in_seconds, namespace
 from kfjax._model.model import Model
-from kfjax._model.tracks import Rows, Tracks
+from kfjax._model.tracks import Rows, assemble
 
 
 def forecast(
@@ -65,9 +65,7 @@ def forecast(
         longer = dataclasses.replace(longer, u=extended(rows.u, u))
 
     keep = "measurement_mean", "measurement_cov"
-    run = filter(
-        model, Tracks._assemble(longer, lengths + steps, data.ids), method=method, keep=keep
-    )
+    run = filter(model, assemble(longer, lengths + steps, data.ids), method=method, keep=keep)
     result = last_steps(run, steps)
     return result if data.batched else result[0]
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.dynamics import AbstractDynamics, LinearDynamics, states
@@ -49,9 +50,14 @@ def rate(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Conditional:
     assert isinstance(dynamics, ContinuousDynamics)
     if callable(dynamics.f):
         F = jax.jacfwd(dynamics.rate)(x, now)
-        return Conditional(x, dynamics.rate(x, now), F, dynamics._noise(x, now))
-    F = jnp.asarray(as_matrix(dynamics.f, len(x), len(x), "dynamics.f", states(x)))
+    else:
+        F = jnp.asarray(as_matrix(dynamics.f, len(x), len(x), "dynamics.f", states(x)))
     return Conditional(x, dynamics.rate(x, now), F, dynamics._noise(x, now))
+
+
+def spectral_density(dynamics: ContinuousDynamics, now: Instant, x: Vector) -> Float[Array, "n n"]:
+    """Of the noise in dx/dt, without the Jacobian that `rate` takes."""
+    return dynamics._noise(x, now).cov
 
 
 def transition(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Conditional:

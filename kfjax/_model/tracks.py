@@ -75,11 +75,11 @@ class Tracks(eqx.Module):
                 )
         if lengths.size == 0 or lengths.min() < 1:
             raise ValueError("lengths must list at least one track, each of at least one row.")
-        return cls._assemble(_rows(y, lengths, t, u), lengths, ids)
+        return assemble(_rows(y, lengths, t, u), lengths, ids)
 
     @classmethod
     def _assemble(cls, rows: Rows, lengths: np.ndarray, ids: Sequence[Hashable] | None) -> "Tracks":
-        return object.__new__(cls)._fill(rows, lengths, ids)
+        return assemble(rows, lengths, ids)
 
     def _fill(self, rows: Rows, lengths: np.ndarray, ids: Sequence[Hashable] | None) -> "Tracks":
         if ids is not None and len(ids) != len(lengths):
@@ -135,7 +135,7 @@ class Tracks(eqx.Module):
         parts = (self.rows.y, self.rows.t, self.rows.dt, self.rows.u)
         y, t, dt, u = (None if part is None else part[index] for part in parts)
         ids = None if self.ids is None else [self.ids[i] for i in chosen]
-        return Tracks._assemble(Rows(y, t, dt, u), lengths, ids)
+        return assemble(Rows(y, t, dt, u), lengths, ids)
 
     def __repr__(self) -> str:
         low, high = self.lengths.min(), self.lengths.max()
@@ -146,6 +146,11 @@ class Tracks(eqx.Module):
             + "".join(f", with {name}" for name, part in extras.items() if part is not None)
             + ")"
         )
+
+
+def assemble(rows: Rows, lengths: np.ndarray, ids: Sequence[Hashable] | None) -> Tracks:
+    """Tracks from rows that have been checked already, and have their intervals."""
+    return object.__new__(Tracks)._fill(rows, lengths, ids)
 
 
 def _join(

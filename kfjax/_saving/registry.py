@@ -96,12 +96,12 @@ CLASSES: dict[str, type] = {
 }
 
 FUNCTIONS: dict[str, Any] = {
-    "singer": _kinematic._decaying_acceleration,
-    "oscillator": _kinematic._spring,
-    "coordinated_turn": _turn._turning,
-    "flight": _flight._flying,
-    "falling_body": _flight._jerking_with_drag,
-    "ten_state_flight": _flight._jerking_with_coefficient,
+    "singer": _kinematic.decaying_acceleration,
+    "oscillator": _kinematic.spring,
+    "coordinated_turn": _turn.turning,
+    "flight": _flight.flying,
+    "falling_body": _flight.jerking_with_drag,
+    "ten_state_flight": _flight.jerking_with_coefficient,
 }
 
 NAMES = {id(thing): name for name, thing in (CLASSES | FUNCTIONS).items()}

@@ -175,6 +175,12 @@ class Table:
         write_table(frame, path, spelled)
 
 
+def times_as_read(table: Table, steps: slice) -> np.ndarray | None:
+    """The times of these steps of the tracks, as dates if they were dates."""
+    clock = table._origin.clock
+    return None if clock is None else clock.values.gather(table.order[steps]).to_numpy()
+
+
 def _check_lengths(estimates: Estimates, lengths: np.ndarray) -> None:
     found = np.atleast_1d(estimates.lengths)
     if not np.array_equal(found, lengths):

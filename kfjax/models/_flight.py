@@ -47,7 +47,7 @@ def flight(
     """
     params = {"drag": parameter(drag, "drag"), **_surroundings(gravity, scale_height, radius)}
     G, names = highest_order(axes, 2), state_names(axes, 2)
-    return Motion(_flying, per_axis(Q, axes), G=G, names=names, params=params, **integration)
+    return Motion(flying, per_axis(Q, axes), G=G, names=names, params=params, **integration)
 
 
 def falling_body(
@@ -111,7 +111,7 @@ def _with_jerk(
 ) -> ContinuousDynamics:
     d = len(axis_names(axes))
     return FlightWithJerk(
-        _jerking_with_drag if last == "drag" else _jerking_with_coefficient,
+        jerking_with_drag if last == "drag" else jerking_with_coefficient,
         per_axis(Q, axes),
         G=np.eye(3 * d + 1, d, -2 * d),
         names=state_names(axes, 3, last),
@@ -141,7 +141,7 @@ def _acceleration(
     return -jnp.where(up, gravity, 0) - drag * density * norm(velocity) * velocity
 
 
-def _flying(x: Vector, drag: Array, **surroundings: Any) -> Vector:
+def flying(x: Vector, drag: Array, **surroundings: Any) -> Vector:
     position, velocity = jnp.split(x, 2)
     return jnp.concatenate([velocity, _acceleration(position, velocity, drag, **surroundings)])
 
@@ -156,11 +156,11 @@ def _jerking(x: Vector, drag: Array, surroundings: dict[str, Any]) -> Vector:
     return jnp.concatenate([velocity, acceleration, jerk, jnp.zeros(1, x.dtype)])
 
 
-def _jerking_with_drag(x: Vector, **surroundings: Any) -> Vector:
+def jerking_with_drag(x: Vector, **surroundings: Any) -> Vector:
     return _jerking(x, x[-1], surroundings)
 
 
-def _jerking_with_coefficient(x: Vector, **surroundings: Any) -> Vector:
+def jerking_with_coefficient(x: Vector, **surroundings: Any) -> Vector:
     return _jerking(x, 0.5 / x[-1], surroundings)
 
 

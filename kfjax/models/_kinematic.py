@@ -87,7 +87,7 @@ def singer(axes: Axes, Q: Any, *, time_constant: Any) -> ContinuousDynamics:
         time_constant: How long a manoeuvre lasts.
     """
     return Singer(
-        _decaying_acceleration,
+        decaying_acceleration,
         _fixed_over_gaps(Q, axes),
         G=highest_order(axes, 3),
         names=state_names(axes, 3),
@@ -118,19 +118,19 @@ def oscillator(
         single = G.shape[1] == 1 and not shape_of(as_value(force, "force"))
         params["force"] = parameter(force, "force", () if single else G.shape[1:])
     names = state_names(axes, 2)
-    return Oscillator(_spring, _fixed_over_gaps(Q, axes), G=G, names=names, params=params)
+    return Oscillator(spring, _fixed_over_gaps(Q, axes), G=G, names=names, params=params)
 
 
 def _fixed_over_gaps(Q: Any, axes: Axes) -> Any:
     return per_axis(as_value(Q, "Q"), axes)
 
 
-def _decaying_acceleration(x: Vector, time_constant: Array) -> Vector:
+def decaying_acceleration(x: Vector, time_constant: Array) -> Vector:
     _, velocity, acceleration = jnp.split(x, 3)
     return jnp.concatenate([velocity, acceleration, -acceleration / time_constant])
 
 
-def _spring(x: Vector, frequency: Array, damping: Array, force: Any = 0.0) -> Vector:
+def spring(x: Vector, frequency: Array, damping: Array, force: Any = 0.0) -> Vector:
     position, velocity = jnp.split(x, 2)
     restoring = frequency * (frequency * position + 2 * damping * velocity)
     return jnp.concatenate([velocity, force - restoring])

@@ -47,7 +47,7 @@ def coordinated_turn(
         )
     given = {"turn_Q": turn_Q, "climb_Q": climb_Q}
     return Turn(
-        _turning,
+        turning,
         not_negative(Q, "Q"),
         names=state_names(axes, 2, *["turn_rate"] * (turn_rate is None)),
         params=None if turn_rate is None else {"turn_rate": parameter(turn_rate, "turn_rate")},
@@ -55,7 +55,7 @@ def coordinated_turn(
     )
 
 
-def _turning(x: Vector, turn_rate: Any = None) -> Vector:
+def turning(x: Vector, turn_rate: Any = None) -> Vector:
     d = len(x) // 2
     w, v = x[-1] if turn_rate is None else turn_rate, x[d : 2 * d]
     turn = jnp.stack([-w * v[1], w * v[0]])

@@ -16,6 +16,7 @@ from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.diffuse import Diffuse
 from kfjax._model.flow import Flow
 from kfjax._model.functions import Instant
+from kfjax._model.inspection import spectral_density
 from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
 from kfjax._model.model import Step
 from kfjax._model.places import holds, placed
@@ -96,9 +97,8 @@ class WithParameters(NewStateDynamics):
             return jnp.concatenate([rate, jnp.zeros_like(z[n:])])
 
         def W(z: Vector, s: Scalar) -> Float[Array, "n n"]:
-            return block_diag(
-                _given(base, self.slots, z[n:])._noise(z[:n], now.after(s)).cov, drift
-            )
+            own = spectral_density(_given(base, self.slots, z[n:]), now.after(s), z[:n])
+            return block_diag(own, drift)
 
         return Flow(f, W, now.dt, base.integrator, self.angles)
 

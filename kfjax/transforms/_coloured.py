@@ -12,7 +12,7 @@ from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.flow import Flow
 from kfjax._model.functions import Instant, is_function
-from kfjax._model.inspection import rate, state_count, transition
+from kfjax._model.inspection import rate, spectral_density, state_count, transition
 from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
 from kfjax._model.model import Model
 from kfjax._model.places import holds
@@ -136,8 +136,9 @@ class ContinuouslyDriven(DrivenByShaped):
             )
 
         def W(z: Vector, s: Scalar) -> Float[Array, "n n"]:
+            then = now.after(s)
             return block_diag(
-                base._noise(z[:n], now.after(s)).cov, shaping._noise(z[n:], now.after(s)).cov
+                spectral_density(base, then, z[:n]), spectral_density(shaping, then, z[n:])
             )
 
         if any(map(is_function, (base.f, base.Q, base.G, shaping.Q, shaping.G))):
