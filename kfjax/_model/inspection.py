@@ -12,10 +12,10 @@ from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.dynamics import AbstractDynamics, LinearDynamics, states
 from kfjax._model.functions import Instant
 from kfjax._model.maps import Conditional, Vector
-from kfjax._model.places import placed
+from kfjax._model.places import Place, placed
 from kfjax._model.sensors import AbstractSensor
 from kfjax._model.shapes import as_matrix
-from kfjax._model.values import as_arrays, resolve
+from kfjax._model.values import Marker, as_arrays, resolve
 
 T = TypeVar("T")
 
@@ -25,6 +25,13 @@ def at_start(tree: T) -> T:
     tree = as_arrays(tree)
     leaves = [leaf[(0,) * place.leading] if place.leading else leaf for place, leaf in placed(tree)]
     return resolve(jax.tree.unflatten(jax.tree.structure(tree), leaves))
+
+
+def marked_values(tree: Any, kind: type = Marker) -> tuple[list[tuple[Place, Any]], Any]:
+    """The place of each array, with the array inside its markers, and the structure around them."""
+    values, structure = jax.tree.flatten(tree, lambda x: isinstance(x, kind))
+    outline = placed(jax.tree.unflatten(structure, [0.0] * len(values)))
+    return [(place, value) for (place, _), value in zip(outline, values, strict=True)], structure
 
 
 def state_count(dynamics: Any, user: str) -> int:
@@ -43,6 +50,14 @@ def state_count(dynamics: Any, user: str) -> int:
     dynamics = at_start(dynamics)
     F = dynamics.F if isinstance(dynamics, LinearDynamics) else dynamics.f
     return len(F) if np.ndim(F) == 2 else math.isqrt(np.size(F))
+
+
+def uninflated(dynamics: Any) -> tuple[Any, Any]:
+    """The dynamics inside any inflation, and the factor on their noise. Markers are off."""
+    factor = 1.0
+    while hasattr(dynamics, "inflation"):
+        dynamics, factor = dynamics.base, factor * dynamics.inflation
+    return dynamics, factor
 
 
 def rate(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Conditional:

@@ -11,7 +11,7 @@ from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.diffuse import is_diffuse
 from kfjax._model.dynamics import AbstractDynamics, LinearDynamics
 from kfjax._model.functions import Instant
-from kfjax._model.inspection import at_start, rate, state_count, transition
+from kfjax._model.inspection import at_start, rate, state_count, transition, uninflated
 from kfjax._model.maps import Conditional, Vector
 from kfjax._model.mixture import AbstractMixture
 from kfjax._model.model import Step
@@ -31,14 +31,15 @@ class Stationary(AbstractPrior):
     u: Any = eqx.field(metadata=holds("vector"))
 
     def moments(self, step: Step) -> Moments:
-        now, dynamics = step.now, step.model.dynamics
+        now, (dynamics, factor) = step.now, uninflated(step.model.dynamics)
         if not dynamics.linear:
             raise ValueError("A stationary prior needs linear dynamics. Use Gaussian(mean, cov).")
         if self.u is not None:
             now = dataclasses.replace(now, u=jnp.ravel(self.u))
         if now.u is None and getattr(dynamics, "B", None) is not None:
             raise ValueError("dynamics.B needs inputs. Pass inputs=, or stationary(dynamics, u=).")
-        return _moments(dynamics, now, jnp.zeros(self.size, now.dt.dtype))
+        mean, cov = _moments(dynamics, now, jnp.zeros(self.size, now.dt.dtype))
+        return Moments(mean, factor * cov)
 
 
 def stationary(dynamics: AbstractDynamics, *, u: Any = None) -> Stationary:

@@ -13,7 +13,7 @@ from kfjax._model.choices import find
 from kfjax._model.diffuse import Diffuse
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.functions import Instant
-from kfjax._model.inspection import at_start
+from kfjax._model.inspection import at_start, uninflated
 from kfjax._model.maps import AffineMap, Map, Noise, Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.places import holds
@@ -160,7 +160,8 @@ class Settled(AbstractPrior):
     flat: Diffuse | None
 
     def moments(self, step: Step) -> Moments:
-        found = find(Parts, step.model.dynamics)
+        dynamics, factor = uninflated(step.model.dynamics)
+        found = find(Parts, dynamics)
         if len(found) != 1:
             raise ValueError(
                 "This prior came from structural, and needs its parts as the dynamics."
@@ -168,7 +169,8 @@ class Settled(AbstractPrior):
         blocks: list[Array] = []
         for part in map(found[0].parts.__getitem__, found[0].order):
             cov = part.stationary()
-            blocks.append(jnp.diag(jnp.full(len(part.states), jnp.inf)) if cov is None else cov)
+            flat = jnp.diag(jnp.full(len(part.states), jnp.inf))
+            blocks.append(flat if cov is None else factor * cov)
         cov = block_diag(*blocks).astype(step.y.dtype)
         return Moments(jnp.zeros(len(cov), cov.dtype), cov)
 

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kfjax._model.choices import with_parts
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.maps import Conditional, Vector
 from kfjax._model.model import Step
 from kfjax._model.priors import AbstractPrior, Moments
-from kfjax.transforms._wrappers import NewStatePrior, Values, WrappedMap
+from kfjax.transforms._wrappers import NewStatePrior, Values, WrappedMap, with_inner
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,8 +57,8 @@ class AppendedPrior(NewStatePrior):
         return jnp.concatenate([x, self.tail.sample(keys[1], self._tail_step(step))], dtype=x.dtype)
 
     def _tail_step(self, step: Step) -> Step:
-        shaping = getattr(self.own_dynamics(step), "shaping", step.model.dynamics)
-        return with_parts(step, dynamics=shaping)
+        shaping = getattr(self.own_dynamics(step), "shaping", None)
+        return step if shaping is None else with_inner(step, shaping)
 
 
 def padded(array: Array, rows: int) -> Array:

@@ -22,7 +22,8 @@ def inflate(model: Model, *, Q: Any = None, R: Any = None) -> Model:
     """The model with its process noise multiplied by `Q`, and its measurement noise by `R`.
 
     Each is one number, which multiplies the covariance. With `Positive(1.0)`, `fit` learns how far
-    off a noise model is, and reports it as "inflation.Q" or "inflation.R".
+    off a noise model is, and reports it as "inflation.Q" or "inflation.R". A stationary prior
+    follows Q, and any other stays as it is.
     """
     model = pinned(model)
     dynamics, sensor = model.dynamics, model.sensor

@@ -79,7 +79,19 @@ class NewStatePrior(AbstractPrior):
 
     def base_step(self, step: Step) -> Step:
         """What the base expects: a stationary prior, say, reads the dynamics of its own state."""
-        return with_parts(step, dynamics=self.own_dynamics(step).base)
+        return with_inner(step, self.own_dynamics(step).base)
+
+
+def with_inner(step: Step, inner: AbstractDynamics) -> Step:
+    """`step` with a part of a new state's dynamics in their place, and inflated as they are."""
+
+    def around(outer: Any) -> AbstractDynamics:
+        if isinstance(outer, NewStateDynamics):
+            return inner
+        base = around(outer.base)
+        return dataclasses.replace(outer, base=base, angles=base.angles, names=base.names)
+
+    return with_parts(step, dynamics=around(step.model.dynamics))
 
 
 def innermost(part: Any) -> Any:
