@@ -55,9 +55,10 @@ def progress_bar(progress: bool | None) -> Iterator[Callable[[Monitor], None]]:
     if progress is False:
         yield lambda _: None
         return
-    hidden = False if progress or "ipykernel" in sys.modules else None
-    wait = 0 if progress else 2
-    with tqdm(desc="Fitting", unit=" steps", disable=hidden, delay=wait) as bar:
+    notebook = "ipykernel" in sys.modules
+    hidden, wait = False if progress or notebook else None, 0 if progress else 2
+    file = sys.stdout if notebook else sys.stderr  # a notebook shows stderr as a warning, in red
+    with tqdm(desc="Fitting", unit=" steps", disable=hidden, delay=wait, file=file) as bar:
 
         def show(monitor: Monitor) -> None:
             start = f"start {monitor.start + 1}, " if monitor.start else ""

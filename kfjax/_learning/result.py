@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -14,7 +15,9 @@ from kfjax._learning.tables import Table, rows_for
 from kfjax._learning.uncertainty import MOST_COORDINATES, Correlation, Uncertainty
 from kfjax._learning.verdict import Ending, Status
 from kfjax._methods.method import Method
+from kfjax._model.inspection import marked_values
 from kfjax._model.model import Model
+from kfjax._model.values import Learnable
 
 
 class Fit:
@@ -59,6 +62,15 @@ class Fit:
         self.track_converged = np.broadcast_to(arrived, objective.source.tracks).copy()
         self.message = describe(objective, ending, ids)
         self.history, self.observations = np.array(history), observations
+
+    @property
+    def modules(self) -> dict[str, Any]:
+        """Each module that was marked `Real`, such as a network, as trained. Keyed like `params`."""
+        return {
+            value.name or place.name: value.unwrap()
+            for place, value in marked_values(self.model, Learnable)[0]
+            if isinstance(value, Learnable) and isinstance(value.value, eqx.Module)
+        }
 
     @property
     def aic(self) -> float:

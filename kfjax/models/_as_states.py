@@ -12,7 +12,7 @@ from kfjax._model.choices import find
 from kfjax._model.diffuse import Diffuse
 from kfjax._model.dynamics import DrivenDynamics
 from kfjax._model.functions import asked_for
-from kfjax._model.inspection import at_start
+from kfjax._model.inspection import at_start, marked_values
 from kfjax._model.model import Model
 from kfjax._model.places import placed
 from kfjax._model.sensors import NoisySensor
@@ -26,7 +26,6 @@ from kfjax.models._with_parameters import (
     ReadsParameters,
     Slot,
     WithParameters,
-    marked_values,
     replaced,
 )
 from kfjax.transforms._appended import AppendedPrior

@@ -16,14 +16,13 @@ from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.diffuse import Diffuse
 from kfjax._model.flow import Flow
 from kfjax._model.functions import Instant
-from kfjax._model.inspection import spectral_density
+from kfjax._model.inspection import marked_values, spectral_density
 from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
 from kfjax._model.model import Step
-from kfjax._model.places import holds, placed
+from kfjax._model.places import holds
 from kfjax._model.printing import Readable
 from kfjax._model.priors import AbstractPrior, Moments
 from kfjax._model.shapes import as_covariance
-from kfjax._model.values import Marker
 from kfjax.transforms._wrappers import NewStateDynamics, WrappedSensor
 
 T = TypeVar("T")
@@ -35,13 +34,6 @@ class Slot(NamedTuple):
     place: str
     shape: tuple[int, ...]
     start: int
-
-
-def marked_values(tree: Any) -> tuple[list[tuple[Any, Any]], Any]:
-    """The place of each array, with the array inside its markers, and the structure around them."""
-    values, structure = jax.tree.flatten(tree, lambda x: isinstance(x, Marker))
-    outline = placed(jax.tree.unflatten(structure, [0.0] * len(values)))
-    return [(place, value) for (place, _), value in zip(outline, values, strict=True)], structure
 
 
 def replaced(part: T, values: dict[str, Callable[[Any], Any]]) -> T:

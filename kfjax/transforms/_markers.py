@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from kfjax._model.inspection import marked_values
 from kfjax._model.model import Model, require_model
 from kfjax._model.places import placed
 from kfjax._model.values import Learnable, as_arrays, as_value
@@ -30,14 +31,14 @@ def argument(value: Any, name: str, model: Model) -> Any:
 def named(tree: T, prefix: str, beside: Any = None) -> T:
     """`tree` with a name, not yet used in `beside`, for each learned value that has none."""
     taken = {place.learnable.name for place, _ in placed(beside) if place.learnable is not None}
-    leaves, structure = jax.tree.flatten(tree, lambda x: isinstance(x, Learnable))
-    outline = {prefix: jax.tree.unflatten(structure, [0.0] * len(leaves))}
-    for i, (place, _) in enumerate(placed(outline)):
+    pairs, structure = marked_values({prefix: tree}, Learnable)
+    leaves = [value for _, value in pairs]
+    for i, (place, _) in enumerate(pairs):
         if isinstance(leaves[i], Learnable) and leaves[i].name is None:
             choices = [place.name, *(f"{place.name}_{k + 2}" for k in range(len(taken)))]
             leaves[i] = copy.copy(leaves[i])
             object.__setattr__(leaves[i], "name", next(c for c in choices if c not in taken))
-    return jax.tree.unflatten(structure, leaves)
+    return jax.tree.unflatten(structure, leaves)[prefix]
 
 
 def a_step_ahead(tree: T, user: str) -> T:
