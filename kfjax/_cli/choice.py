@@ -115,7 +115,7 @@ def is_direct(model: kf.Model) -> bool:
 def axes_of(model: kf.Model) -> list[Axis]:
     """Each column's own model, if this is one such as `learn` gives, and otherwise nothing."""
     motion, H = model.dynamics, sensor_matrix(model)
-    if H is None or not is_direct(model) or type(motion) is not kf.ContinuousDynamics:
+    if H is None or not is_direct(model) or not isinstance(motion, kf.ContinuousDynamics):
         return []
     m, n = H.shape
     noises = motion.Q, getattr(model.sensor, "R", None)

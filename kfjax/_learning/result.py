@@ -65,7 +65,7 @@ class Fit:
 
     @property
     def modules(self) -> dict[str, Any]:
-        """Each module that was marked `Real`, such as a network, as trained. Keyed like `params`."""
+        """Each module that was marked `Real`, such as a network, as trained, by its name."""
         return {
             value.name or place.name: value.unwrap()
             for place, value in marked_values(self.model, Learnable)[0]

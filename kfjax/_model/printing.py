@@ -2,7 +2,8 @@
 
 import dataclasses
 import inspect
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +17,53 @@ _MOST_NUMBERS = 24  # a larger array is shown by its shape
 _REQUIRED = inspect.Parameter.empty
 
 
+class Call(NamedTuple):
+    """Prints as name(*positional, **named)."""
+
+    name: str
+    positional: tuple[Any, ...]
+    named: dict[str, Any]
+
+
+class Joined(NamedTuple):
+    """Prints as its parts, with a word between each two."""
+
+    word: str
+    parts: tuple[Any, ...]
+
+
+class Words(NamedTuple):
+    """Prints as it is."""
+
+    text: str
+
+
+class Whole(NamedTuple):
+    """Prints as the model with these parts."""
+
+    dynamics: Any
+    sensor: Any
+    prior: Any
+
+
+ELIDED = Words("...")  # an argument that is not kept
+
+
+def call_to(function: Callable[..., Any], *positional: Any, **named: Any) -> Call:
+    """The call, without the arguments that have their defaults."""
+    return Call(function.__name__, positional, without_defaults(function, named))
+
+
+def without_defaults(function: Callable[..., Any], named: dict[str, Any]) -> dict[str, Any]:
+    defaults = {name: x.default for name, x in inspect.signature(function).parameters.items()}
+    return {
+        name: value
+        for name, value in named.items()
+        if defaults.get(name, _REQUIRED) is _REQUIRED
+        or not _goes_without_saying(value, defaults[name])
+    }
+
+
 class Readable(eqx.Module):
     """Prints with its numbers, its functions by name, and no argument that has its default."""
 
@@ -23,13 +71,42 @@ class Readable(eqx.Module):
         """What it holds, under the names that `__init__` takes. The key "" stands for it all."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
+    def _printed(self) -> Any:
+        """What is printed in its place. A class that users never name gives its maker's call."""
+        held, defaults = self._arguments(), _defaults(type(self))
+        if "" in held:
+            return held[""]
+        if tuple(held) == Whole._fields:
+            return Whole(**held)
+        if any(name not in held and default is _REQUIRED for name, default in defaults.items()):
+            defaults = dict.fromkeys(held, _REQUIRED)  # it does not keep what it was built from
+        shown = {
+            name: held[name]
+            for name, default in defaults.items()
+            if name in held and not _goes_without_saying(held[name], default)
+        }
+        return Call(type(self).__name__, (shown.pop("value"),) if "value" in shown else (), shown)
+
+    def _printed_model(self, whole: Whole) -> Call | None:
+        """If one call made this part together with the rest of its model, that call."""
+        return None
+
     def __repr__(self) -> str:
         return _text(self, _WIDTH)
 
 
 def _text(value: Any, width: int) -> str:
     if isinstance(value, Readable):
-        return _call(value, width)
+        return _text(value._printed(), width)
+    if isinstance(value, Whole):
+        return _text(_as_one_call(value), width)
+    if isinstance(value, Call):
+        named = [(f"{name}=", x) for name, x in value.named.items()]
+        return _bracketed(f"{value.name}(", [("", x) for x in value.positional] + named, ")", width)
+    if isinstance(value, Joined):
+        return _joined(value, width)
+    if isinstance(value, Words):
+        return value.text
     if eqx.is_array(value):
         if is_traced(value) or value.size > _MOST_NUMBERS or not _is_numeric(value):
             return f"<array {value.shape}>"
@@ -54,18 +131,17 @@ def _is_numeric(array: Any) -> bool:
     return not jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def _call(module: Readable, width: int) -> str:
-    held, defaults = module._arguments(), _defaults(type(module))
-    if "" in held:
-        return _text(held[""], width)
-    if any(name not in held and default is _REQUIRED for name, default in defaults.items()):
-        defaults = dict.fromkeys(held, _REQUIRED)  # it does not keep what it was built from
-    shown = [
-        ("" if name == "value" else f"{name}=", held[name])
-        for name, default in defaults.items()
-        if name in held and not _goes_without_saying(held[name], default)
-    ]
-    return _bracketed(f"{type(module).__name__}(", shown, ")", width)
+def _joined(value: Joined, width: int) -> str:
+    texts = [_text(part, width - len(value.word) - 1) for part in value.parts]
+    line = f" {value.word} ".join(texts)
+    return line if "\n" not in line and len(line) <= width else f"\n{value.word} ".join(texts)
+
+
+def _as_one_call(whole: Whole) -> Call:
+    for part in whole:
+        if isinstance(part, Readable) and (call := part._printed_model(whole)):
+            return call
+    return Call("Model", (), whole._asdict())
 
 
 def _defaults(kind: type) -> dict[str, Any]:

@@ -24,7 +24,6 @@ from kfjax.models import (
     _series,
     _series_parts,
     _start,
-    _stock,
     _turn,
     _with_parameters,
 )
@@ -54,7 +53,8 @@ CLASSES: dict[str, type] = {
     "Entries": values.Entries,
     "Static": values.Static,
     # Stock models
-    "Motion": _stock.Motion,
+    "Polynomial": _kinematic.Polynomial,
+    "Flight": _flight.Flight,
     "Oscillator": _kinematic.Oscillator,
     "Singer": _kinematic.Singer,
     "CoordinatedTurn": _turn.Turn,

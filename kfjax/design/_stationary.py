@@ -16,6 +16,7 @@ from kfjax._model.maps import Conditional, Vector
 from kfjax._model.mixture import AbstractMixture
 from kfjax._model.model import Step
 from kfjax._model.places import holds
+from kfjax._model.printing import ELIDED, Call, call_to
 from kfjax._model.priors import AbstractPrior, Moments
 from kfjax._model.values import as_value
 from kfjax.design import _arguments as arguments
@@ -29,6 +30,9 @@ class Stationary(AbstractPrior):
 
     size: int = eqx.field(static=True)
     u: Any = eqx.field(metadata=holds("vector"))
+
+    def _printed(self) -> Call:
+        return call_to(stationary, ELIDED, u=self.u)
 
     def moments(self, step: Step) -> Moments:
         now, (dynamics, factor) = step.now, uninflated(step.model.dynamics)

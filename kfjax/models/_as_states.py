@@ -26,6 +26,7 @@ from kfjax.models._with_parameters import (
     ReadsParameters,
     Slot,
     WithParameters,
+    key_of,
     replaced,
 )
 from kfjax.transforms._appended import AppendedPrior
@@ -106,8 +107,7 @@ def _parameters(model: Model) -> dict[str, _Choice]:
             refusal = "is PerStep. Give it one value, and let it drift"
         elif not eqx.is_array(at_start(value)):
             continue
-        key = ".".join(word for word in place.name.split(".") if word != "base")
-        choices[key] = _Choice(place.name, value, place.kind == "vector", refusal)
+        choices[key_of(place.name)] = _Choice(place.name, value, place.kind == "vector", refusal)
     return choices
 
 

@@ -18,6 +18,7 @@ from kfjax._model.functions import Instant
 from kfjax._model.inspection import at_start
 from kfjax._model.maps import Conditional, Map, Noise, Vector
 from kfjax._model.places import holds
+from kfjax._model.printing import Call, call_to
 from kfjax._model.sensors import AbstractSensor
 from kfjax._model.shapes import as_vector
 from kfjax._model.tracks import Tracks
@@ -90,6 +91,9 @@ class Biased(AbstractSensor):
         unbiased = self.sensor.observation(now, like)
         return _SideBySide.of([unbiased], like, self.shift(unbiased, like))
 
+    def _printed(self) -> Call:
+        return call_to(biased, self.sensor, bias=self.bias, components=self.components)
+
     def shift(self, unbiased: Map, like: Vector) -> Float[Array, " m"]:
         """What is added to each component."""
         m = width_of(unbiased, like)
@@ -146,6 +150,9 @@ class Stack(AbstractSensor):
 
     def observation(self, now: Instant, like: Vector) -> Map:
         return _SideBySide.of([part.observation(now, like) for part in self.parts], like)
+
+    def _printed(self) -> Call:
+        return Call("stack", (), dict(zip(self.order, self.parts, strict=True)))
 
     def merge(self, **readings: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The `(times, y)` of one track, from the `(times, y)` of each sensor under its name.

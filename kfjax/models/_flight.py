@@ -1,5 +1,6 @@
 """Flight through air, with drag that grows as the square of the speed. The last axis points up."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -10,8 +11,9 @@ from jaxtyping import Array, Float
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.functions import Instant
 from kfjax._model.maps import Noise, Vector
+from kfjax._model.printing import Call, call_to, without_defaults
 from kfjax.models._kinematic import per_axis
-from kfjax.models._layout import Axes, axis_names, highest_order, state_names
+from kfjax.models._layout import Axes, axes_in, axis_names, highest_order, state_names
 from kfjax.models._parameters import not_negative, parameter, positive, variance
 from kfjax.models._stock import Motion, norm
 
@@ -47,7 +49,7 @@ def flight(
     """
     params = {"drag": parameter(drag, "drag"), **_surroundings(gravity, scale_height, radius)}
     G, names = highest_order(axes, 2), state_names(axes, 2)
-    return Motion(flying, per_axis(Q, axes), G=G, names=names, params=params, **integration)
+    return Flight(flying, per_axis(Q, axes), G=G, names=names, params=params, **integration)
 
 
 def falling_body(
@@ -164,10 +166,30 @@ def jerking_with_coefficient(x: Vector, **surroundings: Any) -> Vector:
     return _jerking(x, 0.5 / x[-1], surroundings)
 
 
-class FlightWithJerk(Motion):
+class Flight(Motion):
+    """Flight whose states are the position and the velocity."""
+
+    __init__ = Motion.__init__
+
+    def _settings(self) -> dict[str, Any]:
+        integration = without_defaults(
+            ContinuousDynamics.__init__, dataclasses.asdict(self.integrator)
+        )
+        return {"Q": self.Q, "scale_height": None, "radius": None, **self.params, **integration}
+
+    def _printed(self) -> Call:
+        return call_to(flight, axes_in(self.names, 2), **self._settings())
+
+
+class FlightWithJerk(Flight):
     """Flight whose states end with the acceleration and a measure of drag."""
 
     __init__ = Motion.__init__
+
+    def _printed(self) -> Call:
+        if self.names and self.names[-1] == "drag":
+            return call_to(falling_body, **self._settings())
+        return call_to(ten_state_flight, axes=axes_in(self.names, 3), **self._settings())
 
     def acceleration(self, x: Vector) -> Float[Array, " d"]:
         """What gravity and drag alone give at this position and velocity. Markers are off."""

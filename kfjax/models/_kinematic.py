@@ -14,9 +14,10 @@ from kfjax._model.discretise import discretise
 from kfjax._model.functions import Instant
 from kfjax._model.maps import AffineMap, Map, Noise, Vector
 from kfjax._model.mixture import AbstractMixture
+from kfjax._model.printing import Call, call_to
 from kfjax._model.shapes import as_covariance
 from kfjax._model.values import as_value
-from kfjax.models._layout import Axes, axis_names, highest_order, state_names
+from kfjax.models._layout import Axes, axes_in, axis_names, highest_order, state_names
 from kfjax.models._parameters import not_negative, parameter, positive, shape_of
 from kfjax.models._stock import Motion, on_each_axis, series_or_formula
 
@@ -59,7 +60,20 @@ def _polynomial(axes: Axes, orders: int, Q: Any, driven: bool) -> ContinuousDyna
     G = highest_order(axes, orders)
     A = np.eye(len(G), k=G.shape[1])
     names = state_names(axes, orders)
-    return ContinuousDynamics(A, per_axis(Q, axes), G=G, B=G if driven else None, names=names)
+    return Polynomial(A, per_axis(Q, axes), G=G, B=G if driven else None, names=names)
+
+
+class Polynomial(ContinuousDynamics):
+    """Motion in which some derivative of the position is white noise."""
+
+    __init__ = ContinuousDynamics.__init__
+
+    def _printed(self) -> Any:
+        if np.ndim(self.G) != 2:  # its leaves have been replaced
+            return Call("ContinuousDynamics", *super()._printed()[1:])
+        orders = len(self.G) // self.G.shape[1]
+        maker = (random_walk, constant_velocity, constant_acceleration)[orders - 1]
+        return call_to(maker, axes_in(self.names, orders), Q=self.Q, driven=self.B is not None)
 
 
 def per_axis(Q: Any, axes: Axes, name: str = "Q") -> Any:
@@ -156,6 +170,9 @@ class _SameOnEachAxis(Motion):
 class Oscillator(_SameOnEachAxis):
     __init__ = Motion.__init__
 
+    def _printed(self) -> Call:
+        return call_to(oscillator, axes_in(self.names, 2), Q=self.Q, **self.params)
+
     def transition(self, now: Instant, like: Vector) -> Map:
         self._check_size(like)
         w, z = self.params["frequency"], self.params["damping"]
@@ -168,6 +185,9 @@ class Oscillator(_SameOnEachAxis):
 
 class Singer(_SameOnEachAxis):
     __init__ = Motion.__init__
+
+    def _printed(self) -> Call:
+        return call_to(singer, axes_in(self.names, 3), Q=self.Q, **self.params)
 
     def transition(self, now: Instant, like: Vector) -> Map:
         self._check_size(like)

@@ -27,6 +27,13 @@ def axis_names(axes: Axes) -> tuple[str, ...]:
     )
 
 
+def axes_in(names: Sequence[str] | None, orders: int) -> Axes:
+    """The axes that gave these states. Fewer than `orders` other states may follow theirs."""
+    assert names is not None
+    axes = tuple(names[: len(names) // orders])
+    return len(axes) if axes == axis_names(len(axes)) else axes
+
+
 def state_names(axes: Axes, orders: int, *others: str) -> tuple[str, ...]:
     """The names of the positions and of their first `orders - 1` derivatives, then `others`."""
     names = [axis + suffix for suffix in _SUFFIXES[:orders] for axis in axis_names(axes)]

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import diagonal, ldl, solve_psd
+from kfjax._model.arrays import is_traced
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.functions import Instant
 from kfjax._model.maps import Map, Vector
 from kfjax._model.places import placed
-from kfjax._model.printing import Readable
+from kfjax._model.printing import ELIDED, Call, Readable, call_to
 from kfjax._model.sensors import LinearSensor, Sensor
 from kfjax.models._layout import indices, names_of, positions_of, rate_name
 from kfjax.models._parameters import parameter, positive, shape_of
@@ -142,6 +143,13 @@ class Direct(LinearSensor):
         super().__init__(H, R, **arguments)
         self.made_for = made_for
 
+    def _printed(self) -> Any:
+        H = self.H
+        if eqx.is_array(H) and not is_traced(H) and (np.count_nonzero(H, -1) == 1).all():
+            states = [self.made_for[i] for i in np.nonzero(H)[-1]]
+            return call_to(position, ELIDED, R=self.R, states=states)
+        return Call("LinearSensor", (), {"H": H, "R": self.R})
+
     def check_states(self, names: tuple[str, ...]) -> None:
         check_made_for(self.made_for, names)
 
@@ -157,6 +165,13 @@ class Geometric(Sensor):
     ) -> None:
         super().__init__(h, R, **arguments)
         self.made_for, self.width = made_for, width
+
+    def _printed(self) -> Call:
+        h = self.h
+        named = {"R": self.R, **self.params, "states": [self.made_for[i] for i in h.positions]}
+        if isinstance(h, Ranges):
+            return call_to(beacon_ranges, ELIDED, **named)
+        return call_to(radar if h.rates else range_bearing, ELIDED, **named, compass=h.compass)
 
     def check_states(self, names: tuple[str, ...]) -> None:
         check_made_for(self.made_for, names)

@@ -1,5 +1,7 @@
 """Structural time series: a level or trend, seasons and autoregressions, which add up."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +19,7 @@ from kfjax._model.inspection import at_start, uninflated
 from kfjax._model.maps import AffineMap, Map, Noise, Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.places import holds
+from kfjax._model.printing import Call, Joined, Whole, Words, call_to
 from kfjax._model.priors import AbstractPrior, Moments
 from kfjax._model.values import Marker, as_value
 from kfjax.models._layout import distinct
@@ -110,8 +113,27 @@ def structural(parts: "Parts", R: Any) -> Model:
                     "Use a level or a trend for what does not decay."
                 )
     wanders = any(isinstance(part, Level | Trend | Seasonal) for part in parts.parts.values())
-    sensor = Direct(np.sum([*parts.weights().values()], axis=0)[None], R, made_for=parts.names)
+    sensor = Direct(_summing(parts), R, made_for=parts.names)
     return Model(parts, sensor, Settled(Diffuse(len(parts.names)) if wanders else None))
+
+
+def _summing(parts: "Parts") -> Float[np.ndarray, "1 n"]:
+    return np.sum([*parts.weights().values()], axis=0)[None]
+
+
+def _as_call(name: str, part: Part) -> Call:
+    maker = _MAKERS[type(part)]
+    takes = [key for key in inspect.signature(maker).parameters if key != "name"]
+    return call_to(maker, **{key: getattr(part, key) for key in takes}, name=name)
+
+
+_MAKERS: dict[type, Callable[..., Any]] = {
+    Level: level,
+    Trend: trend,
+    Seasonal: seasonal,
+    Autoregression: autoregressive,
+    Decay: mean_reverting,
+}
 
 
 def _single(name: str, part: Part) -> "Parts":
@@ -147,6 +169,15 @@ class Parts(AbstractDynamics):
         each = [(name, w) for name in self.order for w in self.parts[name].states.values()]
         return {name: np.array([float(w * (of == name)) for of, w in each]) for name in self.order}
 
+    def _printed(self) -> Joined:
+        return Joined("+", tuple(_as_call(name, self.parts[name]) for name in self.order))
+
+    def _printed_model(self, whole: Whole) -> Call | None:
+        if not (isinstance(whole.prior, Settled) and isinstance(whole.sensor, Direct)):
+            return None
+        summed = is_traced(whole.sensor.H) or np.array_equal(whole.sensor.H, _summing(self))
+        return call_to(structural, self, R=whole.sensor.R) if summed else None
+
     def transition(self, now: Instant, like: Vector) -> Map:
         check_size(self.names, like)
         Fs, Qs = zip(*(self.parts[name].over(now.dt) for name in self.order), strict=True)
@@ -158,6 +189,9 @@ class Settled(AbstractPrior):
     """The stationary distribution of each part that has one, and `flat` for the others."""
 
     flat: Diffuse | None
+
+    def _printed(self) -> Words:
+        return Words("<each part stationary, or else diffuse>")
 
     def moments(self, step: Step) -> Moments:
         dynamics, factor = uninflated(step.model.dynamics)

@@ -16,6 +16,7 @@ from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.maps import Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.places import holds
+from kfjax._model.printing import Joined
 from kfjax._model.priors import AbstractPrior, Gaussian, Moments
 from kfjax._model.sensors import AbstractSensor
 from kfjax._model.values import PerTrack
@@ -98,6 +99,9 @@ class PartlyKnown(AbstractPrior):
     flat: AbstractPrior
     known: dict[str, Gaussian] = eqx.field(metadata=holds("params"))
     names: tuple[str, ...] = eqx.field(static=True)
+
+    def _printed(self) -> Joined:
+        return Joined("except", (self.flat, self.known))
 
     def moments(self, step: Step) -> Moments:
         mean, cov = self.flat.moments(step)

@@ -16,7 +16,8 @@ from kfjax._backend.linalg import symmetric
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.functions import Instant
 from kfjax._model.maps import AffineMap, FunctionMap, Map, Noise, Vector
-from kfjax.models._layout import Axes, axis_names, state_names
+from kfjax._model.printing import Call, call_to
+from kfjax.models._layout import Axes, axes_in, axis_names, state_names
 from kfjax.models._parameters import not_negative, parameter, variance
 from kfjax.models._stock import Motion, series_or_formula
 
@@ -68,6 +69,9 @@ class Turn(Motion):
     @property
     def linear(self) -> bool:
         return "turn_rate" in self.params
+
+    def _printed(self) -> Call:
+        return call_to(coordinated_turn, axes_in(self.names, 2), Q=self.Q, **self.params)
 
     def _densities(self) -> tuple[Array, Array, Array]:
         """Of the acceleration in the plane and out of it, and of the change in turn rate."""

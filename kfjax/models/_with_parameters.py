@@ -8,10 +8,12 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from kfjax._backend.linalg import identity
+from kfjax._model.arrays import is_traced
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.diffuse import Diffuse
 from kfjax._model.flow import Flow
@@ -20,12 +22,18 @@ from kfjax._model.inspection import marked_values, spectral_density
 from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
 from kfjax._model.model import Step
 from kfjax._model.places import holds
-from kfjax._model.printing import Readable
+from kfjax._model.printing import Call, Joined, Readable, Whole
 from kfjax._model.priors import AbstractPrior, Moments
 from kfjax._model.shapes import as_covariance
+from kfjax.transforms._appended import AppendedPrior
 from kfjax.transforms._wrappers import NewStateDynamics, WrappedSensor
 
 T = TypeVar("T")
+
+
+def key_of(place: str) -> str:
+    """What `as_states` calls the parameter at this place, whatever wraps it."""
+    return ".".join(word for word in place.split(".") if word != "base")
 
 
 class Slot(NamedTuple):
@@ -75,6 +83,33 @@ class WithParameters(NewStateDynamics):
     def linear(self) -> bool:
         return self.base.linear and not self.slots
 
+    def _printed(self) -> Call:
+        return Call("as_states", (self.base,), {})
+
+    def _printed_model(self, whole: Whole) -> Call | None:
+        _, sensor, prior = whole
+        appended = isinstance(prior, AppendedPrior) and isinstance(prior.tail, Independent)
+        if not (appended and isinstance(sensor, ReadsParameters)):
+            return None
+        parts = {"dynamics": self.base, "sensor": sensor.base}
+        owned = (("dynamics", self.slots), ("sensor", sensor.slots))
+        order = sorted(
+            (slot.start, f"{part}.{slot.place}") for part, slots in owned for slot in slots
+        )
+        priors = dict(zip((place for _, place in order), prior.tail.parts, strict=False))
+        # The parts hold mere stand-ins for the parameters, whose values and markers are here.
+        pairs, structure = marked_values(parts)
+        values = [priors[at.name].value if at.name in priors else x for at, x in pairs]
+        model = Whole(**jax.tree.unflatten(structure, values), prior=prior.base)
+        variances = {key_of(at): math.inf if x.flat else x.cov for at, x in priors.items()}
+        drifts = zip(variances, (drift.Q for drift in self.drifts), strict=False)
+        drift = {
+            key: Q
+            for key, Q in drifts
+            if is_traced(Q) or not isinstance(Q, np.ndarray | Array) or Q.any()
+        }
+        return Call("as_states", (model, variances), {"drift": drift} if drift else {})
+
     def transition(self, now: Instant, like: Vector) -> Map:
         base, why = self.base, "that is the size of its parameter"
         drift = block_diag(*(as_covariance(d.Q, d.size, "A drift", why) for d in self.drifts))
@@ -109,6 +144,9 @@ class ReadsParameters(WrappedSensor):
     @property
     def reads_first_states(self) -> bool:
         return self.base.reads_first_states and self.additive
+
+    def _printed(self) -> Call:
+        return Call("as_states", (self.base,), {})
 
     def observation(self, now: Instant, like: Vector) -> Map:
         n = len(like) - self.size
@@ -154,6 +192,10 @@ class ParameterPrior(AbstractPrior):
     cov: Any = eqx.field(metadata=holds("covariance"))
     flat: Diffuse | None
 
+    def _printed(self) -> Call:
+        cov = self.cov if self.flat is None else math.inf
+        return Call("Gaussian", (), {"mean": self.value, "cov": cov})
+
     def moments(self, step: Step) -> Moments:
         mean = jnp.ravel(self.value)
         if self.flat is not None:
@@ -169,6 +211,9 @@ class Independent(AbstractPrior):
     """Several priors, for states that lie one after another."""
 
     parts: tuple[AbstractPrior, ...]
+
+    def _printed(self) -> Joined:
+        return Joined("followed by", self.parts)
 
     def moments(self, step: Step) -> Moments:
         means, covs = zip(*(part.moments(step) for part in self.parts), strict=True)

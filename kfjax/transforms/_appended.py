@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.maps import Conditional, Vector
 from kfjax._model.model import Step
+from kfjax._model.printing import Joined
 from kfjax._model.priors import AbstractPrior, Moments
 from kfjax.transforms._wrappers import NewStatePrior, Values, WrappedMap, with_inner
 
@@ -45,6 +46,9 @@ class AppendedPrior(NewStatePrior):
     """x and c start independent."""
 
     tail: AbstractPrior
+
+    def _printed(self) -> Joined:
+        return Joined("followed by", (self.base, self.tail))
 
     def moments(self, step: Step) -> Moments:
         x, c = self.base.moments(self.base_step(step)), self.tail.moments(self._tail_step(step))

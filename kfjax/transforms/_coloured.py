@@ -16,6 +16,7 @@ from kfjax._model.inspection import rate, spectral_density, state_count, transit
 from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
 from kfjax._model.model import Model
 from kfjax._model.places import holds
+from kfjax._model.printing import Call, Whole, call_to
 from kfjax._model.priors import AbstractPrior, Gaussian
 from kfjax._model.shapes import as_matrix
 from kfjax.design._stationary import Stationary, stationary
@@ -96,6 +97,22 @@ class ShapedDynamics(NewStateDynamics):
     shaping: AbstractDynamics
     size: int = eqx.field(static=True)
 
+    def _printed(self) -> Call:
+        return self._as_call(self.base, None)
+
+    def _printed_model(self, whole: Whole) -> Call | None:
+        _, sensor, prior = whole
+        if not (isinstance(sensor, ShapedSensor) and isinstance(prior, AppendedPrior)):
+            return None
+        usual = isinstance(prior.tail, Stationary) and prior.tail.u is None
+        model = Whole(self.base, sensor.base, prior.base)
+        return self._as_call(model, sensor.H, prior=None if usual else prior.tail)
+
+    def _as_call(self, first: Any, H: Any, **named: Any) -> Call:
+        if isinstance(self, DrivenByShaped):
+            return call_to(coloured_process_noise, first, shaping=self.shaping, G=self.G, **named)
+        return call_to(coloured_measurement_noise, first, shaping=self.shaping, H=H, **named)
+
     def coupling(self, x: Vector) -> Float[Array, "n k"]:
         """How c acts on x."""
         return jnp.zeros((len(x), self.size), x.dtype)
@@ -156,6 +173,11 @@ class ShapedSensor(WrappedSensor):
     size: int = eqx.field(static=True)
     sees: bool = eqx.field(static=True)
     H: Any = eqx.field(metadata=holds("selector"))
+
+    def _printed(self) -> Call:
+        if self.sees:
+            return call_to(coloured_measurement_noise, self.base, H=self.H)
+        return call_to(coloured_process_noise, self.base)
 
     def observation(self, now: Instant, like: Vector) -> Map:
         def rest(given: Conditional, c: Vector) -> Conditional:

@@ -22,6 +22,7 @@ from kfjax._model.maps import Conditional, Map, Noise, Vector
 from kfjax._model.mixture import AbstractMixture
 from kfjax._model.model import Model
 from kfjax._model.places import holds
+from kfjax._model.printing import Call, Joined, Whole, Words, call_to
 from kfjax._model.priors import Gaussian
 from kfjax._model.sensors import AbstractSensor, NoisySensor
 from kfjax._model.shapes import as_matrix
@@ -90,6 +91,16 @@ class CorrelatedDynamics(NewStateDynamics):
     ahead: bool = eqx.field(static=True)
     C: Any = eqx.field(metadata=holds("matrix"))
 
+    def _printed(self) -> Call:
+        maker = previous_step_correlation if self.ahead else same_step_correlation
+        return call_to(maker, self.base, cross_cov=self.C)
+
+    def _printed_model(self, whole: Whole) -> Call | None:
+        _, sensor, prior = whole
+        if not (isinstance(sensor, NoiselessSensor) and isinstance(prior, AppendedPrior)):
+            return None
+        return self._printed()._replace(positional=(Whole(self.base, sensor.base, prior.base),))
+
     def transition(self, now: Instant, like: Vector) -> Map:
         def rest(given: Conditional, e: Vector) -> Conditional:
             later = now.after(now.dt)
@@ -113,6 +124,9 @@ class NoiselessSensor(WrappedSensor):
     """y = h(x) + L e, exactly."""
 
     m: int = eqx.field(static=True)
+
+    def _printed(self) -> Joined:
+        return Joined("with", (self.base, Words("correlated noise")))
 
     def observation(self, now: Instant, like: Vector) -> Map:
         def rest(given: Conditional, e: Vector) -> Conditional:

@@ -12,6 +12,7 @@ from kfjax._model.inspection import at_start
 from kfjax._model.maps import Conditional, Map, Noise, Vector
 from kfjax._model.model import Model
 from kfjax._model.places import holds
+from kfjax._model.printing import Call, Whole, call_to
 from kfjax._model.shapes import as_covariance
 from kfjax.transforms._correlated import NoiselessSensor
 from kfjax.transforms._markers import argument, pinned
@@ -55,12 +56,27 @@ def _factor(value: Any, name: str, model: Model) -> Any:
 class InflatedDynamics(WrappedDynamics):
     inflation: Any = eqx.field(metadata=holds("covariance"))
 
+    def _printed(self) -> Call:
+        return call_to(inflate, self.base, Q=self.inflation)
+
+    def _printed_model(self, whole: Whole) -> Call:
+        whole, R = whole._replace(dynamics=self.base), None
+        if isinstance(sensor := whole.sensor, InflatedSensor):
+            whole, R = whole._replace(sensor=sensor.base), sensor.inflation
+        return call_to(inflate, whole, Q=self.inflation, R=R)
+
     def transition(self, now: Instant, like: Vector) -> Map:
         return _InflatedMap(self.base.transition(now, like), self.angles, self.inflation)
 
 
 class InflatedSensor(WrappedSensor):
     inflation: Any = eqx.field(metadata=holds("covariance"))
+
+    def _printed(self) -> Call:
+        return call_to(inflate, self.base, R=self.inflation)
+
+    def _printed_model(self, whole: Whole) -> Call:
+        return call_to(inflate, whole._replace(sensor=self.base), R=self.inflation)
 
     def observation(self, now: Instant, like: Vector) -> Map:
         h = self.base.observation(now, like)

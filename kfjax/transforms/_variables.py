@@ -18,6 +18,7 @@ from kfjax._model.inspection import at_start
 from kfjax._model.maps import Conditional, Map, Noise, Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.places import holds, placed
+from kfjax._model.printing import Call, Whole, call_to
 from kfjax._model.priors import Moments
 from kfjax._model.values import resolve
 from kfjax.transforms._markers import a_step_ahead, argument, pinned
@@ -75,6 +76,17 @@ class ChangedDynamics(NewStateDynamics):
     change: Any = eqx.field(metadata=holds("matrix"))
     following: Any = eqx.field(metadata=holds("matrix"))  # None if A does not vary over steps
 
+    def _printed(self) -> Call:
+        names = None if self.names == self.base.names else self.names
+        return call_to(change_state, self.base, A=self.change, names=names)
+
+    def _printed_model(self, whole: Whole) -> Call | None:
+        _, sensor, prior = whole
+        changed = isinstance(sensor, ChangedSensor) and sensor.of_state is not None
+        if not (changed and isinstance(prior, ChangedPrior)):
+            return None
+        return self._printed()._replace(positional=(Whole(self.base, sensor.base, prior.base),))
+
     def transition(self, now: Instant, like: Vector) -> Map:
         inverse = _inverse(self.change, like)
         after = self.change if self.following is None else self.following
@@ -91,6 +103,16 @@ class ChangedSensor(WrappedSensor):
     def reads_first_states(self) -> bool:
         return False
 
+    def _printed(self) -> Call:
+        if self.of_measurement is None:
+            return call_to(change_state, self.base, A=self.of_state)
+        return call_to(change_measurement, self.base, B=self.of_measurement)
+
+    def _printed_model(self, whole: Whole) -> Call | None:
+        if self.of_measurement is None:
+            return None
+        return self._printed()._replace(positional=(whole._replace(sensor=self.base),))
+
     def observation(self, now: Instant, like: Vector) -> Map:
         inverse = identity(len(like), like)
         if self.of_state is not None:
@@ -105,6 +127,9 @@ class ChangedSensor(WrappedSensor):
 
 class ChangedPrior(NewStatePrior):
     change: Any = eqx.field(metadata=holds("matrix"))
+
+    def _printed(self) -> Call:
+        return call_to(change_state, self.base, A=self.change)
 
     def moments(self, step: Step) -> Moments:
         mean, cov = self.base.moments(self.base_step(step))

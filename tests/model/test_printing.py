@@ -1,3 +1,5 @@
+import re
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -62,6 +64,61 @@ def test_leaves_need_not_be_numbers():
     assert repr(jax.tree.map(lambda _: True, prior)) == "Gaussian(mean=True, cov=True)"
 
 
-def test_a_stock_model_shows_its_parameters():
-    text = repr(kf.models.flight(2, Q=0.1, drag=kf.Positive(0.05), max_step=2.0))
-    assert "'drag': Positive(0.05)" in text and "max_step=2" in text and "tolerance" not in text
+NAMES = {
+    name: getattr(module, name)
+    for module in (kf, kf.models, kf.transforms, kf.design)
+    for name in module.__all__
+} | {"inf": np.inf}
+WALK = "Model(dynamics=LinearDynamics(F=1, Q=1), sensor=LinearSensor(H=1, R=2), prior=Diffuse(n=1))"
+SHAPING = "shaping=LinearDynamics(F=0.5, Q=1)"
+STOCK = [
+    "random_walk(1, Q=Positive(2))",
+    "constant_velocity(['east', 'north'], Q=[1, 2], driven=True)",
+    "constant_acceleration(3, Q=1)",
+    "singer(2, Q=1, time_constant=5)",
+    "oscillator(1, Q=1, frequency=2, force=3)",
+    "coordinated_turn(2, Q=1, turn_Q=0.1)",
+    "flight(2, Q=0.1, drag=Positive(0.05), max_step=2)",
+    "falling_body(Q=1, radius=None, drag_Q=0.5)",
+    "ten_state_flight(axes=2, Q=1)",
+    "structural(trend(Q=1, slope_Q=2) + seasonal(period=12, Q=0, harmonics=2, name='year'), R=1)",
+    "level(Q=1) + autoregressive(coefficients=[0.5], Q=1) + mean_reverting(time_constant=2, Q=1)",
+    f"inflate({WALK}, Q=2, R=3)",
+    f"inflate(change_state(change_measurement({WALK}, B=3), A=2, names=['z']), R=2)",
+    f"change_measurement(same_step_correlation(inflate({WALK}, Q=2), cross_cov=0.1), B=2)",
+    f"previous_step_correlation({WALK}, cross_cov=0.1)",
+    f"coloured_measurement_noise({WALK}, {SHAPING}, H=2, prior=Gaussian(mean=0, cov=1))",
+    f"coloured_process_noise({WALK}, {SHAPING}, G=2)",
+    f"as_states({WALK}, {{'sensor.H': inf, 'dynamics.F': 2}}, drift={{'dynamics.F': 0.1}})",
+]
+
+
+def squeezed(text):
+    return re.sub(r",(?=[)\]}])", "", "".join(text.split()))
+
+
+@pytest.mark.parametrize("call", STOCK)
+def test_stock_models_and_transforms_print_as_the_calls_that_build_them(call, quick_compilation):
+    assert squeezed(repr(eval(call, NAMES))) == squeezed(call)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "position(..., R=4, states=['y'])",
+        "biased(range_bearing(..., R=1, site=[1, 2], states=['x', 'y'], compass=True), bias=1)",
+        "stack(b=radar(..., R=1, states=['x', 'y']), a=position(..., R=1, states=['x']))",
+        "beacon_ranges(..., R=1, beacons=[[0, 1]], states=['x', 'y'])",
+    ],
+)
+def test_stock_sensors_print_without_their_dynamics(call):
+    sensor = eval(call.replace("...", "constant_velocity(2, 1)"), NAMES)
+    assert squeezed(repr(sensor)) == squeezed(call)
+
+
+@pytest.mark.parametrize("call", STOCK)
+def test_no_part_prints_a_private_class(call, quick_compilation):
+    built = eval(call, NAMES)
+    parts = [built.dynamics, built.sensor, built.prior] if isinstance(built, kf.Model) else [built]
+    blanked = jax.tree.map(lambda _: True, built), jax.tree.map(lambda _: None, built)
+    assert set(re.findall(r"(\w+)\(", repr([parts, blanked]))) <= NAMES.keys()
