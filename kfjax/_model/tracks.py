@@ -153,6 +153,11 @@ def assemble(rows: Rows, lengths: np.ndarray, ids: Sequence[Hashable] | None) ->
     return object.__new__(Tracks)._fill(rows, lengths, ids)
 
 
+def track_of_rows(lengths: np.ndarray) -> Int[np.ndarray, " rows"]:
+    """The track of each row, with tracks of these lengths laid end to end."""
+    return np.repeat(np.arange(len(lengths)), lengths)
+
+
 def _join(
     entries: list[AnyArray], name: str, lengths: np.ndarray | None = None
 ) -> tuple[AnyArray, np.ndarray]:

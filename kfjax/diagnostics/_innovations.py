@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from kfjax._drivers.estimates import Estimates
-from kfjax._model.tracks import Tracks
+from kfjax._model.tracks import Tracks, track_of_rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +94,7 @@ def require(estimates: Any, *fields: str) -> None:
 def positions(estimates: Estimates) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]:
     """The track and the step of each row."""
     lengths = estimates.lengths.reshape(-1)
-    track = np.repeat(np.arange(len(lengths)), lengths)
+    track = track_of_rows(lengths)
     return track, np.arange(len(track)) - (np.cumsum(lengths) - lengths)[track]
 
 

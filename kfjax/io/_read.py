@@ -10,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import polars as pl
 
-from kfjax._model.tracks import Tracks
+from kfjax._model.tracks import Tracks, track_of_rows
 from kfjax.io._cells import Cells, Request
 from kfjax.io._dates import ORDERS
 from kfjax.io._errors import TableError
@@ -101,7 +101,7 @@ def read(
     reader = TimeReader(numbers, date_order, time_format)
     clock = reader.read(times) if times else None
     order, lengths = _arrange(cells, ids, clock)
-    track = np.repeat(np.arange(len(lengths)), lengths)
+    track = track_of_rows(lengths)
     if clock is not None and clock.of_day:
         _check_midnight(cells, times[0], clock.values.to_numpy()[order], order, track)
 

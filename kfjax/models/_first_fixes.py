@@ -19,6 +19,7 @@ from kfjax._model.maps import Vector
 from kfjax._model.model import Model
 from kfjax._model.priors import Gaussian
 from kfjax._model.sensors import AbstractSensor
+from kfjax._model.tracks import track_of_rows
 from kfjax.models._combined import Biased, Stack, width_of
 from kfjax.models._flight import FlightWithJerk
 from kfjax.models._layout import positions_of, rate_name
@@ -36,11 +37,7 @@ def first_guesses(
     found = estimate(prepare(plain, data, None), data, _Fixes(len(names), wanted))
     fixes, complete, times = found.rows("fix"), found.rows("complete"), times_of(data)
 
-    count = len(data.lengths)
-    track, starts = (
-        np.repeat(np.arange(count), data.lengths),
-        np.cumsum(data.lengths) - data.lengths,
-    )
+    track, starts = track_of_rows(data.lengths), np.cumsum(data.lengths) - data.lengths
     one, has_one = _earliest(complete, track, starts)
     two, has_two = _earliest(complete & (times > times[one][track]), track, starts)
     guesses = np.where(has_one[:, None], fixes[one], np.nan)

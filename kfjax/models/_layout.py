@@ -36,8 +36,13 @@ def axes_in(names: Sequence[str] | None, orders: int) -> Axes:
 
 def state_names(axes: Axes, orders: int, *others: str) -> tuple[str, ...]:
     """The names of the positions and of their first `orders - 1` derivatives, then `others`."""
-    names = [axis + suffix for suffix in _SUFFIXES[:orders] for axis in axis_names(axes)]
-    return distinct([*names, *others], "Give the axes other names.")
+    return distinct(
+        [*with_derivatives(axis_names(axes), orders), *others], "Give the axes other names."
+    )
+
+
+def with_derivatives(positions: Sequence[str], orders: int) -> list[str]:
+    return [name + suffix for suffix in _SUFFIXES[:orders] for name in positions]
 
 
 def distinct(names: Sequence[str], advice: str) -> tuple[str, ...]:

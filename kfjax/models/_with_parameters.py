@@ -96,7 +96,8 @@ class WithParameters(NewStateDynamics):
         order = sorted(
             (slot.start, f"{part}.{slot.place}") for part, slots in owned for slot in slots
         )
-        priors = dict(zip((place for _, place in order), prior.tail.parts, strict=False))
+        tail: Any = prior.tail
+        priors = dict(zip((place for _, place in order), tail.parts, strict=False))
         # The parts hold mere stand-ins for the parameters, whose values and markers are here.
         pairs, structure = marked_values(parts)
         values = [priors[at.name].value if at.name in priors else x for at, x in pairs]
