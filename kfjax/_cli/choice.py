@@ -1,6 +1,7 @@
 """The model for a table: a stock one with learned noise, or a saved one."""
 
 import difflib
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,10 +13,10 @@ from kfjax._cli.console import Console
 from kfjax._cli.noise import learn_noise
 from kfjax._cli.options import STOCK
 from kfjax._cli.screening import outliers
+from kfjax._model.places import placed
 from kfjax._model.values import PerStep, PerTrack, Positive
 from kfjax.io import Table
-
-_SUFFIXES = ("", "_rate", "_acceleration")
+from kfjax.models._layout import with_derivatives
 
 
 class Learned(NamedTuple):
@@ -43,7 +44,7 @@ def learn(
             Learned(f"Q[{label}]", noise.Q, noise.Q_error),
             Learned(f"R[{label}]", noise.R, noise.R_error),
         ]
-    states = _derived(names, order)
+    states = with_derivatives(names, order)
     return stock_model(names if len({*states}) == len(states) else m, order, Q, R), learned, wild
 
 
@@ -76,12 +77,26 @@ def load(name: str) -> kf.Model:
     return kf.load(path)
 
 
+def check_inputs(model: kf.Model, given: bool, command: str) -> None:
+    """A saved model has none of the user's functions, so inputs act only through B and D."""
+    needed = any(re.search(r"\.[BD](\[|$)", place.name) for place, _ in placed(model))
+    if given and not needed:
+        raise ValueError("The model has no B or D, so it takes no inputs. Leave out --inputs.")
+    if needed and command == "forecast":
+        raise ValueError(
+            "The model takes inputs, whose future is not in the file. Forecast it in Python, with "
+            "kfjax.forecast(..., future_inputs=)."
+        )
+    if needed and not given:
+        raise ValueError("The model takes inputs. Name their columns with --inputs.")
+
+
 def check_columns(model: kf.Model, table: Table) -> None:
     """Refuse a saved model whose states show that it was made for other columns."""
     H, states = sensor_matrix(model), model.dynamics.names
     if H is None:
         return
-    expected = list(states[: len(H)]) if states and is_direct(model) else []
+    expected = list(states[: len(H)]) if states and model.sensor.reads_first_states else []
     given = list(table.columns)
     misplaced = any(a != b and a in given for a, b in zip(expected, given, strict=False))
     if len(H) != len(given) or misplaced:
@@ -106,16 +121,14 @@ def sensor_matrix(model: kf.Model) -> np.ndarray | None:
     return np.atleast_2d(np.asarray(sensor.H)) if np.ndim(sensor.H) else None
 
 
-def is_direct(model: kf.Model) -> bool:
-    """Whether the first states are just what is measured."""
-    H = sensor_matrix(model)
-    return H is not None and np.array_equal(H, np.eye(*H.shape))
-
-
 def axes_of(model: kf.Model) -> list[Axis]:
     """Each column's own model, if this is one such as `learn` gives, and otherwise nothing."""
     motion, H = model.dynamics, sensor_matrix(model)
-    if H is None or not is_direct(model) or not isinstance(motion, kf.ContinuousDynamics):
+    if (
+        H is None
+        or not model.sensor.reads_first_states
+        or not isinstance(motion, kf.ContinuousDynamics)
+    ):
         return []
     m, n = H.shape
     noises = motion.Q, getattr(model.sensor, "R", None)
@@ -136,10 +149,6 @@ def axes_of(model: kf.Model) -> list[Axis]:
 def state_names(model: kf.Model, columns: tuple[str, ...], n: int) -> tuple[str, ...]:
     """What the output calls the states."""
     if axes := axes_of(model):
-        return tuple(_derived(columns, axes[0].order))
+        return tuple(with_derivatives(columns, axes[0].order))
     own = model.dynamics.names or [f"state_{i}" for i in range(n)]
-    return (*columns, *own[len(columns) :]) if is_direct(model) else tuple(own)
-
-
-def _derived(columns: tuple[str, ...], order: int) -> list[str]:
-    return [name + suffix for suffix in _SUFFIXES[:order] for name in columns]
+    return (*columns, *own[len(columns) :]) if model.sensor.reads_first_states else tuple(own)

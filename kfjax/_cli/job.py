@@ -40,6 +40,8 @@ def run(
     _check_targets(command, [file] if model in STOCK else [file, Path(model)], output, plot)
     start_jax()
     saved = None if model in STOCK else choice.load(model)
+    if saved is not None:
+        choice.check_inputs(saved, bool(reading["inputs"]), command)
     outliers = _treatment(outliers, command, saved)
 
     with console.stage(f"Reading {file}"):
@@ -82,23 +84,24 @@ def run(
     del found  # as large as the estimates
     _report(estimates, system, table, console)
 
-    future = ahead = None
+    future = None
     if command == "forecast":
         ahead = np.arange(1, steps + 1) * (interval or typical(intervals(tracks)))
         with console.stage("Forecasting"):
             found = results.estimate(command, system, kept, outliers, ahead)
             future = results.presentable(found, system, table, sound, future=True)
+            future = results.timed(future, tracks, ahead)
 
     image = b""
     if plot is not None:
         with console.stage("Drawing"):
-            direct = choice.is_direct(system)
-            scene = picture.Scene(table, estimates, future, ahead, position, direct)  # pyright: ignore[reportPossiblyUnbound]
+            direct = system.sensor.reads_first_states
+            scene = picture.Scene(table, estimates, future, position, direct)  # pyright: ignore[reportPossiblyUnbound]
             image = picture.rendered(picture.draw(scene, shown, file.name), plot)  # pyright: ignore[reportPossiblyUnbound]
     with console.stage("Writing"):
         if output is not None and command != "fit":
             written = estimates if future is None else future
-            table.write(results.frame(written, system, table, ahead), output)
+            table.write(results.frame(written, system, table), output)
         elif output is not None and is_table_name(output):
             values = pl.DataFrame(learned, schema=choice.Learned._fields, orient="row")
             table.write(values, output)
@@ -138,6 +141,10 @@ def _treatment(asked: str | None, command: str, saved: kf.Model | None) -> str:
         return asked or "two-way"
     if choice.axes_of(saved):
         return asked or ("gate" if command == "filter" else "two-way")
+    if asked not in (None, "keep") and not results.is_gaussian(saved):
+        raise ValueError(
+            f"--outliers {asked} cannot run a model with a mixture or several modes. Leave it out."
+        )
     if asked == "two-way":
         raise ValueError(
             "--outliers two-way needs a model such as 'kfjax fit' saves. Use --outliers gate."

@@ -11,7 +11,9 @@ from matplotlib.ticker import FuncFormatter
 
 import kfjax as kf
 from kfjax import plot
-from kfjax._cli.rows import Run, readings, track_of_rows
+from kfjax._cli.rows import Run, readings
+from kfjax._drivers.forecast import Forecast
+from kfjax._model.tracks import track_of_rows
 from kfjax.diagnostics._findings import counted
 from kfjax.io import Table
 from kfjax.io._table import times_as_read
@@ -28,8 +30,7 @@ class Scene(NamedTuple):
 
     table: Table
     estimates: kf.Estimates
-    future: kf.Estimates | None
-    ahead: np.ndarray | None
+    future: Forecast | None
     position: bool  # the first two columns are metres east and north
     direct: bool  # the first states are the measured columns
 
@@ -134,10 +135,10 @@ def _over_time(axes: np.ndarray, scene: Scene, track: int) -> None:
     times = np.arange(steps) if clock is None else clock
     y = readings(table.tracks)[rows] if scene.direct else None
     plot.bands(scene.estimates[track], states, y=y, times=times, ax=axes)
-    if scene.future is not None and scene.ahead is not None:
-        dated = times.dtype.kind in "mM"
-        ahead = (scene.ahead * 1e6).astype("timedelta64[us]") if dated else scene.ahead
-        plot.bands(scene.future[track], states, times=times[-1] + ahead, label="forecast", ax=axes)
+    if scene.future is not None:
+        future, dated = scene.future[track], times.dtype.kind in "mM"
+        ahead = (future.horizon * 1e6).astype("timedelta64[us]") if dated else future.horizon
+        plot.bands(future, states, times=times[-1] + ahead, label="forecast", ax=axes)
     rate = "m/s" if times.dtype.kind in "mM" else "m per unit"
     for ax in axes:
         name = ax.get_ylabel()

@@ -12,7 +12,8 @@ from jaxtyping import Float, Int
 
 import kfjax as kf
 from kfjax._cli.columns import Series
-from kfjax._cli.rows import Flags, track_of_rows
+from kfjax._cli.rows import Flags
+from kfjax._model.tracks import track_of_rows
 
 MOST_STEPS = 2**17
 _WIDTHS = (1024, 512, 256, 128, 64, 32, 16, 8)

@@ -8,10 +8,12 @@ import numpy as np
 import kfjax as kf
 from kfjax._cli import choice
 from kfjax._cli.columns import run_each
-from kfjax._cli.rows import Run, readings, track_of_rows
+from kfjax._cli.rows import Run, readings
 from kfjax._cli.screening import LEVEL
+from kfjax._drivers.forecast import Forecast, as_forecast
 from kfjax._model.choices import find, switching_in
 from kfjax._model.mixture import AbstractMixture
+from kfjax._model.tracks import track_of_rows
 from kfjax.io import Table
 
 
@@ -54,7 +56,7 @@ def presentable(
     unknown = ~np.isfinite(np.diagonal(cov, axis1=1, axis2=2)) | failed[:, None]
     mean[unknown], cov[unknown[:, :, None] | unknown[:, None, :]] = np.nan, np.nan
     m = len(table.columns)
-    if choice.is_direct(model) and unknown[:, :m].any():
+    if model.sensor.reads_first_states and unknown[:, :m].any():
         held = _held(kept)
         if future:
             held = np.repeat(held[np.cumsum(kept.lengths) - 1], run.lengths, axis=0)
@@ -64,6 +66,13 @@ def presentable(
     if failed.all():
         raise ValueError(failures(estimates))
     return estimates
+
+
+def timed(estimates: kf.Estimates, tracks: kf.Tracks, ahead: np.ndarray) -> Forecast:
+    """Estimates that lie so far beyond the end of each of these tracks, as a forecast."""
+    t, lengths = tracks.rows.t, tracks.lengths
+    last = lengths - 1 if t is None else np.asarray(t)[np.cumsum(lengths) - 1]
+    return as_forecast(estimates, np.tile(ahead, (len(last), 1)), last[:, None] + ahead)
 
 
 def failures(estimates: kf.Estimates) -> str:
@@ -80,13 +89,13 @@ def _held(tracks: kf.Tracks) -> np.ndarray:
     return np.where(track[source] == track[:, None], np.take_along_axis(y, source, 0), np.nan)
 
 
-def frame(estimates: kf.Estimates, model: kf.Model, table: Table, ahead: Any = None) -> Any:
+def frame(estimates: kf.Estimates, model: kf.Model, table: Table) -> Any:
     """The output. Where the readings are sums of states, it has those sums too."""
     extra, H = {}, choice.sensor_matrix(model)
-    if H is not None and not choice.is_direct(model):
+    if H is not None and not model.sensor.reads_first_states:
         mean, cov = estimates.rows("mean"), estimates.rows("cov")
         for name, h in zip(table.columns, H, strict=True):
             used = np.flatnonzero(h)
             variance = np.einsum("i,rij,j->r", h[used], cov[:, used[:, None], used], h[used])
             extra |= {name: mean[:, used] @ h[used], f"{name}_std": np.sqrt(variance.clip(0))}
-    return table.frame(estimates, names=estimates.names, extra=extra, ahead=ahead)
+    return table.frame(estimates, names=estimates.names, extra=extra)

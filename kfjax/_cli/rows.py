@@ -8,14 +8,10 @@ from jaxtyping import Bool, Float, Int
 
 from kfjax._drivers.estimates import Estimates
 from kfjax._drivers.groups import partition
-from kfjax._model.tracks import Tracks, assemble
+from kfjax._model.tracks import Tracks, assemble, track_of_rows
 
 Flags = Bool[np.ndarray, " rows"]
 Column = Float[np.ndarray, " rows"]
-
-
-def track_of_rows(lengths: np.ndarray) -> Int[np.ndarray, " rows"]:
-    return np.repeat(np.arange(len(lengths)), lengths)
 
 
 def readings(tracks: Tracks) -> Float[np.ndarray, "rows m"]:
@@ -69,4 +65,4 @@ class Run:
         order = np.argsort(np.concatenate(parts)).astype(np.int32)
         layout = lengths.astype(np.int64).tobytes(), order.tobytes()
         totals: tuple[Any, Any, Any] = self.log_likelihood, self.fault, self.failed_step
-        return Estimates(*totals, tuple(groups), layout, names, ids)  # pyright: ignore[reportCallIssue]
+        return Estimates(*totals, tuple(groups), layout, names, ids)

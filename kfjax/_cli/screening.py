@@ -10,7 +10,8 @@ from scipy import special
 
 import kfjax as kf
 from kfjax._cli.columns import Axis, Series
-from kfjax._cli.rows import Column, Flags, track_of_rows
+from kfjax._cli.rows import Column, Flags
+from kfjax._model.tracks import track_of_rows
 
 LEVEL = 0.9999
 _GATE, _USUAL = special.chdtri(1, [1 - LEVEL, 0.5])

@@ -5,14 +5,41 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Shaped
 
+from kfjax._backend.records import record
 from kfjax._drivers.data import read_data
 from kfjax._drivers.estimates import Estimates, last_steps
 from kfjax._drivers.run import filter
 from kfjax._methods.method import Method
-from kfjax._model.arrays import as_floats, as_times, in_seconds, namespace
+from kfjax._model.arrays import AnyArray, as_floats, as_times, in_seconds, is_traced, namespace
 from kfjax._model.model import Model
 from kfjax._model.tracks import Rows, assemble
+from kfjax._model.values import resolve
+
+
+@record
+class Forecast(Estimates):
+    """Estimates beyond the end of each track.
+
+    Attributes:
+        horizon: How long after its track's last measurement each step is.
+        times: The time of each step: its number if the data has no times, and a date if `times=`
+            gave dates. Like `Tracks.times`, it counts seconds for `Tracks` of dates, and in `jit`.
+    """
+
+    horizon: Shaped[AnyArray, "*tracks h"] = dataclasses.field(kw_only=True)
+    times: Shaped[AnyArray, "*tracks h"] = dataclasses.field(kw_only=True)
+
+    __repr__ = Estimates.__repr__
+
+    def __getitem__(self, track: int) -> "Forecast":
+        return as_forecast(super().__getitem__(track), self.horizon[track], self.times[track])
+
+
+def as_forecast(estimates: Estimates, horizon: AnyArray, times: AnyArray) -> Forecast:
+    held = {field.name: getattr(estimates, field.name) for field in dataclasses.fields(Estimates)}
+    return Forecast(**held, horizon=horizon, times=times)
 
 
 def forecast(
@@ -24,12 +51,12 @@ def forecast(
     inputs: Any = None,
     future_inputs: Any = None,
     method: Method | None = None,
-) -> Estimates:
+) -> Forecast:
     """Predict the states and the measurements beyond the end of each track.
 
-    The result has a row for each step ahead, with `mean`, `cov`, `measurement_mean` and
-    `measurement_cov`. A `PerStep` value in the model must cover those steps too. The other
-    arguments are those of `filter`.
+    The result has a row for each step ahead, with `mean`, `cov`, `measurement_mean`,
+    `measurement_cov`, `times` and `horizon`. A `PerStep` value in the model must cover those steps
+    too. The other arguments are those of `filter`.
 
     Args:
         horizon: A number of steps, if the data has no times. If it has, the lead times `(h,)` or
@@ -66,7 +93,11 @@ def forecast(
 
     keep = "measurement_mean", "measurement_cov"
     run = filter(model, assemble(longer, lengths + steps, data.ids), method=method, keep=keep)
-    result = last_steps(run, steps)
+    last = lengths - 1 if rows.t is None else rows.t[ends - 1]
+    when = last[:, None] + lead
+    if times is not None and not is_traced(run) and as_times(resolve(times)).dtype.kind == "M":
+        when = np.round(when * 1e6).astype("datetime64[us]")
+    result = as_forecast(last_steps(run, steps), lead, when)
     return result if data.batched else result[0]
 
 
@@ -76,7 +107,7 @@ def _lead_times(horizon: Any, timed: bool, tracks: int) -> Any:
             raise ValueError(
                 f"The data has no times, so horizon is a number of steps, but it is {horizon!r}."
             )
-        return np.zeros((tracks, horizon))
+        return np.tile(np.arange(1, horizon + 1), (tracks, 1))
     lead = as_times(horizon, "horizon")
     if (
         lead.dtype.kind == "M"

@@ -12,8 +12,7 @@ import polars as pl
 from jaxtyping import ArrayLike, Float, Int
 
 from kfjax._drivers.estimates import Estimates
-from kfjax._model.arrays import as_times, in_seconds
-from kfjax._model.tracks import Tracks
+from kfjax._model.tracks import Tracks, track_of_rows
 from kfjax.io._frames import beside, to_polars
 from kfjax.io._geography import Planes
 from kfjax.io._states import state_columns
@@ -66,13 +65,12 @@ class Table:
         names: Sequence[str | None] | None = None,
         rates: bool = False,
         extra: Mapping[str, ArrayLike] | None = None,
-        ahead: Any = None,
     ) -> Any:
         """The estimates as a dataframe, with a row for each input row, in the input's order.
 
         It has the id and time columns, each state, each state's standard deviation as
         `NAME_std`, and `outlier` if the estimates hold that. It is of the library that was
-        read, and of polars for a file.
+        read, and of polars for a file. The rows of a forecast come track by track, at its times.
 
         With a position, the states "east" and "north" go back to latitude and longitude. Their
         standard deviations, and any pair "east_X" and "north_X", are in metres along true east
@@ -85,10 +83,8 @@ class Table:
                 If the sensor does not read just the first states, all keep the model's.
             rates: Name the next m states `NAME_rate`, as suits a constant-velocity model.
             extra: More columns, each with a value for every step, tracks laid end to end.
-            ahead: For a forecast, how far each step lies after its track's last row: `(steps,)`
-                or `(tracks, steps)`. The rows then come track by track, at these new times.
         """
-        origin = self._origin
+        origin, ahead = self._origin, getattr(estimates, "horizon", None)
         if ahead is None:
             keys, lengths = origin.keys, self.tracks.lengths
             rows = np.empty_like(self.order)
@@ -98,7 +94,7 @@ class Table:
             rows = slice(None)
         _check_lengths(estimates, lengths)
 
-        track = np.repeat(np.arange(len(lengths)), lengths)
+        track = track_of_rows(lengths)
         columns = state_columns(
             estimates, self.columns, names, rates, origin.planes, origin.position, track
         )
@@ -121,10 +117,11 @@ class Table:
     def _future(self, ahead: Any) -> tuple[nw.DataFrame, np.ndarray]:
         """The id and time columns of a forecast, and its length for each track."""
         origin, count = self._origin, len(self.tracks)
-        ahead = np.atleast_1d(in_seconds(as_times(ahead, "ahead")))
-        if ahead.shape[:-1] not in ((), (count,)) or not np.isfinite(ahead).all():
+        ahead = np.atleast_2d(np.asarray(ahead, float))
+        if len(ahead) not in (1, count):
             raise ValueError(
-                f"ahead must be finite, of shape (steps,) or ({count}, steps), not {ahead.shape}."
+                f"The forecast has {len(ahead)} tracks, but the table has {count}. Run the model "
+                "on all of table.tracks."
             )
         lengths = np.full(count, ahead.shape[-1])
         ahead = np.broadcast_to(ahead, (count, ahead.shape[-1])).ravel()
@@ -151,7 +148,7 @@ class Table:
         if planes is None:
             raise ValueError("This table was read without latitude and longitude.")
         if track is None:
-            owners = np.repeat(np.arange(len(self.tracks)), self.tracks.lengths)
+            owners = track_of_rows(self.tracks.lengths)
         else:
             owners = np.full(len(points), track)
         if points.shape != (len(owners), 2):
@@ -187,5 +184,5 @@ def _check_lengths(estimates: Estimates, lengths: np.ndarray) -> None:
         raise ValueError(
             f"The estimates have {len(found)} tracks and {found.sum()} steps, and do not match "
             f"the {len(lengths)} tracks and {lengths.sum()} steps expected. Run the model on "
-            "all of table.tracks, and for a forecast pass ahead=."
+            "all of table.tracks."
         )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from kfjax._drivers.estimates import Estimates, may_start_with_y
+from kfjax._drivers.forecast import Forecast
 from kfjax._model.arrays import as_times, in_seconds
 from kfjax._model.tracks import Tracks
 from kfjax.diagnostics._innovations import as_rows, require
@@ -42,9 +43,15 @@ def by_state(
     """Rows with a column for each state, from columns that give `states`, or else the first."""
     if values is None:
         return None
-    rows = as_rows(values, estimates, name)
+    return spread(as_rows(values, estimates, name), states, estimates.names, n, name)
+
+
+def spread(
+    rows: np.ndarray, states: States | None, names: Sequence[str] | None, n: int, name: str
+) -> np.ndarray:
+    """The columns moved to the places of these states, with NaN in the others."""
     m = rows.shape[1]
-    where = list(range(min(m, n))) if states is None else state_indices(states, estimates.names, n)
+    where = list(range(min(m, n))) if states is None else state_indices(states, names, n)
     if len(where) != m:
         raise ValueError(f"{name} has {m} column(s), which cannot stand for {len(where)} state(s).")
     result = np.full((len(rows), n), np.nan)
@@ -94,6 +101,9 @@ def series(estimates: Estimates, track: Any, times: Any, y: Any = None) -> Serie
     tracks = y if times is None else times
     if isinstance(tracks, Tracks):
         times = None if tracks.rows.t is None else tracks.rows.t[rows]
+    if times is None and isinstance(one, Forecast):
+        times = np.asarray(one.times)
+        return Series(one, rows, times, "step" if times.dtype.kind == "i" else "time")
     if times is None:
         return Series(one, rows, np.arange(steps), "step")
     if len(times) == len(lengths) and np.ndim(next(iter(times))):
@@ -102,3 +112,9 @@ def series(estimates: Estimates, track: Any, times: Any, y: Any = None) -> Serie
     if times.shape != (steps,):
         raise ValueError(f"times has shape {times.shape}; expected ({steps},), one for each step.")
     return Series(one, rows, in_seconds(times) if times.dtype.kind == "m" else times, "time")
+
+
+def std_of(cov: np.ndarray) -> np.ndarray:
+    """Standard deviations, with NaN for infinite ones."""
+    variances = np.diagonal(cov, axis1=1, axis2=2)
+    return np.sqrt(np.where(np.isfinite(variances), np.maximum(variances, 0), np.nan))

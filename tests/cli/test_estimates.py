@@ -172,3 +172,54 @@ def test_the_real_ships(kfjax, data):
     knots = np.hypot(out["east_rate"], out["north_rate"]) * 3600 / 1852
     assert abs(knots - given["SOG_knots"]).filter(given["SOG_knots"] > 5).median() < 0.5
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_student_t_flags_a_wild_reading_and_is_hardly_moved(estimated):
+    table, truth = walk()
+    table["x"][[100, 330]] += 50
+    out, _ = estimated(table, flags="--outliers student-t")
+    assert list(out["outlier"].arg_true()) == [100, 330]
+    assert (abs(out["x"] - truth) < 4 * out["x_std"]).all() and out["x_std"].median() < 0.4
+
+
+def pushed(R):
+    """A level that the input moves, and readings of it in in.csv."""
+    model = kf.Model(kf.LinearDynamics(1, 0.01, B=1), kf.LinearSensor(1, R), kf.Gaussian(0, 1))
+    kf.save(model, "pushed.json")
+    u, noise = np.random.default_rng(0).normal(size=(2, 50))
+    x = np.cumsum(u) - u + noise / 2
+    pl.DataFrame({"x": x, "push": u}).write_csv("in.csv")
+    return model, x, u
+
+
+def test_inputs_reach_a_saved_model(kfjax):
+    model, x, u = pushed(0.25)
+    line = "smooth in.csv --columns x --model pushed.json --outliers keep -o out.csv"
+    assert kfjax(line, "--inputs", "push").status == 0
+    assert_allclose(pl.read_csv("out.csv")["x"], kf.smooth(model, x, inputs=u).mean[:, 0])
+    lacking = kfjax(line)
+    assert lacking.status == 1 and "--inputs" in lacking.err
+
+
+def test_a_saved_model_is_fitted_further(kfjax):
+    model, x, u = pushed(kf.Positive(3.0))
+    line = "fit in.csv --columns x --inputs push --model pushed.json --outliers keep -o new.json"
+    result = kfjax(line)
+    assert result.status == 0 and "sensor.R" in result.err, result.err
+    expected = kf.fit(model, x, inputs=u).params["sensor.R"]
+    assert_allclose(kf.load("new.json").sensor.R.value, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("line", "complaint"),
+    [
+        ("forecast --model pushed.json", "future is not in the file"),
+        ("smooth --model mixed.json --inputs push", "Leave out --inputs"),
+        ("smooth --model mixed.json --outliers student-t", "--outliers student-t cannot"),
+    ],
+)
+def test_options_that_a_saved_model_cannot_take(kfjax, line, complaint):
+    prior, sensor = kf.Mixture([1, 1], [0, 1], [1, 1]), pushed(1.0)[0].sensor
+    kf.save(kf.Model(kf.LinearDynamics(1, 1), sensor, prior), "mixed.json")
+    result = kfjax(f"{line} in.csv --columns x -o out.csv")
+    assert result.status == 1 and complaint in result.err

@@ -27,6 +27,17 @@ def test_lead_times_count_from_the_end_of_each_track():
     assert_close(ahead.cov[..., 0, 0], np.array([[1.5, 4.5], [5 / 3, 14 / 3]]))
     with pytest.raises(ValueError, match="how long after"):
         kf.forecast(model, tracks, 3)
+    assert ahead.times.tolist() == [[6, 9], [2, 5]] and ahead[1].horizon.tolist() == [1, 4]
+
+
+def test_a_forecast_of_dates_has_dates(quick_compilation):
+    days = np.datetime64("2024-02-27") + np.arange(2)
+
+    def forecast(y):
+        return kf.forecast(unit(), y, [np.timedelta64(2, "D")], times=days)
+
+    assert forecast(np.ones(2)).times == np.datetime64("2024-03-01")
+    assert jax.jit(forecast)(np.ones(2)).times == 1709251200
 
 
 def test_simulations_have_the_joint_moments():

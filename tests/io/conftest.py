@@ -19,15 +19,16 @@ def load(tmp_path, monkeypatch):
 class Given:
     """Estimates with chosen values, so that a test knows what each row must hold."""
 
-    _nonlinear_sensor = False
+    _start_with_y = True
 
-    def __init__(self, lengths, mean, cov=None, names=None, **more):
+    def __init__(self, lengths, mean, cov=None, names=None, horizon=None, **more):
         mean = np.asarray(mean, float)
         cov = np.broadcast_to(
             np.eye(mean.shape[1]) if cov is None else cov, (*mean.shape, mean.shape[1])
         )
         self.held = {"mean": mean, "cov": cov, "std": np.sqrt(np.einsum("rii->ri", cov)), **more}
         self.lengths, self.names, self.fields = np.asarray(lengths), names, tuple(self.held)
+        self.horizon = horizon
 
     def rows(self, field):
         return self.held[field]

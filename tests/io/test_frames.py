@@ -54,7 +54,7 @@ def test_a_forecast_keeps_the_types(given, library):
     frame = scattered()
     source = LIBRARIES[library](frame)
     table = io.read(source, "x", id="name", time="t")
-    result = nw.from_native(table.frame(given([2] * 3, np.ones((6, 1))), ahead=[1, 60]))
+    result = nw.from_native(table.frame(given([2] * 3, np.ones((6, 1)), horizon=[1, 60])))
     assert result.schema["t"] == nw.from_native(source).schema["t"]
     last = frame.groupby("name", sort=False, observed=True)["t"].max()
     expected = [(k, t + pd.Timedelta(seconds=s)) for k, t in last.items() for s in (1, 60)]
@@ -86,13 +86,13 @@ def test_a_year_may_be_part_of_both_id_and_time(given):
     table = io.read(frame, "x", id="year", time=["year", "month", "day"])
     estimates = given([1], [[1]])
     assert table.frame(estimates).columns == ["year", "month", "day", "x", "x_std"]
-    forecast = table.frame(estimates, ahead=86400)
+    forecast = table.frame(given([1], [[1]], horizon=[86400]))
     assert forecast["year", "year_", "month", "day"].row(0) == (2005, 2006, 1, 1)
 
 
 def test_a_forecast_without_times_counts_steps(given):
     table = io.read(pl.LazyFrame({"x": [1, 2, 3]}), "x")
-    result = table.frame(given([2], [[4], [5]]), ahead=[1, 2])
+    result = table.frame(given([2], [[4], [5]], horizon=[1, 2]))
     assert result.to_dict(as_series=False) == {"step": [3, 4], "x": [4, 5], "x_std": [1, 1]}
 
 
@@ -120,7 +120,7 @@ def test_what_does_not_fit_is_refused(given):
         (fitting, {"names": ["a", "b"]}, "each of the 1 states"),
         (fitting, {"rates": True}, "too few"),
         (fitting, {"extra": {"a": [1]}}, "one value for each step"),
-        (fitting, {"ahead": np.ones((3, 2))}, "ahead must"),
+        (given([2] * 3, np.ones((6, 1)), horizon=np.ones((3, 2))), {}, "forecast has 3 tracks"),
     ]:
         with pytest.raises(ValueError, match=message):
             table.frame(estimates, **options)

@@ -34,7 +34,7 @@ def test_a_steady_course_across_the_date_line_is_smoothed_and_forecast():
     np.testing.assert_allclose(result[["east_rate", "north_rate"]], velocities, atol=2e-3)
     np.testing.assert_allclose(result.loc[[0, 1, 2, 3], "east_std"], estimates[0].std[:, 0])
 
-    ahead = table.frame(kf.forecast(model, table.tracks, [60]), ahead=[60])
+    ahead = table.frame(kf.forecast(model, table.tracks, [60]))
     assert list(ahead["t"] - noon) == list(pd.to_timedelta([300, 240], "s"))
     lon, lat, _ = earth.fwd(*start.T, np.array([3000.0, 2400]))
     np.testing.assert_allclose(ahead[["lat", "lon"]], np.c_[lat, lon], rtol=0, atol=1e-8)

@@ -121,7 +121,7 @@ def test_bad_times(times, message):
         (["31/01/2024"], 1.5, ("2024-01-31 00:00:01.500",)),
         (["2024-01-31T23:00:00+01:00"], 60, ("2024-01-31T22:01:00+00:00",)),
         (["23:59:00"], 90, ("24:00:30",)),
-        ([dt.date(2024, 1, 31)], np.timedelta64(1, "D"), (dt.date(2024, 2, 1),)),
+        ([dt.date(2024, 1, 31)], 86400, (dt.date(2024, 2, 1),)),
         ([dt.date(2024, 1, 31)], 3600, (dt.datetime(2024, 1, 31, 1),)),
         ({"d": ["2024-01-31"], "c": ["23:05:00"]}, 3900, ("2024-02-01", "00:10:00")),
         ({"y": [2023], "m": [12], "d": [31], "h": [18]}, 6 * 3600, (2024, 1, 1, 0)),
@@ -129,6 +129,6 @@ def test_bad_times(times, message):
     ],
 )
 def test_forecast_times_take_the_form_of_the_input(given, times, ahead, expected):
-    row = read(times).frame(given([1], [[0.0]]), ahead=ahead).row(0)[:-2]
+    row = read(times).frame(given([1], [[0.0]], horizon=[ahead])).row(0)[:-2]
     assert row == expected
     assert list(map(type, row)) == list(map(type, expected))

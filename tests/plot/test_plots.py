@@ -46,8 +46,8 @@ def labelled(ax, label):
 def test_bands_hold_the_stated_probability(run, ax):
     assert kf.plot.bands(run[0], "north", track="b", level=0.9, ax=ax) is ax
     np.testing.assert_array_equal(labelled(ax, "estimate").get_ydata(), MEAN[1, :, 1])
-    x, edge = ax.collections[0].get_paths()[0].vertices.T
-    np.testing.assert_allclose(abs(edge - MEAN[1, x.astype(int), 1]), stats.norm.ppf(0.95) * 2**0.5)
+    x, edge = edges(ax)
+    np.testing.assert_allclose(abs(edge - MEAN[1, x, 1]), stats.norm.ppf(0.95) * 2**0.5)
     assert ax.get_ylabel() == "north"
 
 
@@ -69,6 +69,30 @@ def test_tracks_bring_their_times_and_columns_go_to_their_states(run, ax):
     np.testing.assert_array_equal(
         labelled(ax, "measured").get_xydata().T, [tracks.times[1], y[1, :, 1]]
     )
+
+
+def edges(ax):
+    x, edge = ax.collections[0].get_paths()[0].vertices.T
+    return x.astype(int), edge
+
+
+def test_bands_of_a_sum_of_states(run, ax):
+    estimates, y = run
+    kf.plot.bands(estimates, {"gap": [1, -1]}, y=y[..., 0], truth=MEAN, track=1, ax=ax)
+    gap, (x, edge) = MEAN[1] @ [1, -1], edges(ax)
+    np.testing.assert_allclose(abs(edge - gap[x]), stats.norm.ppf(0.975) * 2**0.5)
+    np.testing.assert_array_equal(labelled(ax, "truth").get_ydata(), gap)
+    np.testing.assert_array_equal(labelled(ax, "measured").get_ydata(), y[1, :, 0])
+    assert ax.get_ylabel() == "gap"
+
+
+def test_a_forecast_of_the_measurement_follows_the_data(ax, quick_compilation):
+    model = kf.Model(kf.LinearDynamics(1, 0), kf.LinearSensor(2, 4), kf.Gaussian(3, 0))
+    kf.plot.measurements(kf.forecast(model, [6.0, 7.0], 2), y=[5, 8], names=["sales"], ax=ax)
+    np.testing.assert_array_equal(labelled(ax, "predicted").get_xydata(), [[2, 6], [3, 6]])
+    np.testing.assert_array_equal(labelled(ax, "measured").get_xydata(), [[2, 5], [3, 8]])
+    np.testing.assert_allclose(abs(edges(ax)[1] - 6), 2 * stats.norm.ppf(0.975))
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("step", "sales")
 
 
 def test_ellipses_hold_the_stated_probability_and_outliers_stay_in_view(run, ax):
@@ -145,6 +169,9 @@ def test_bad_arguments(run, ax):
         (lambda: kf.plot.bands(estimates, "up", track=0), "one of east, north"),
         (lambda: kf.plot.bands(estimates, track=0, ax=ax), "ax must be 2"),
         (lambda: kf.plot.bands(estimates, track=0, times=[1, 2, 3]), "times has shape"),
+        (lambda: kf.plot.bands(estimates, {"sum": [1]}, track=0), "2 finite weights"),
+        (lambda: kf.plot.bands(estimates, {"sum": [1, 1]}, y=y, track=0), "y has 2 column"),
+        (lambda: kf.plot.measurements(estimates), "did not keep 'measurement_mean'"),
         (lambda: kf.plot.paths(estimates, 0), "needs two states"),
         (lambda: kf.plot.paths(estimates, y=y[:, 1:]), "y has shape"),
         (lambda: kf.plot.gains(made(mean=MEAN)), r"keep=\['gain'\]"),
