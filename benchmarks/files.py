@@ -54,7 +54,8 @@ def made_up(tracks):
     std = rng.uniform(1, 2, mean.shape)
     cov = std[:, :, None] ** 2 * np.eye(4)
     held = {"mean": mean, "std": std, "cov": cov, "outlier": np.zeros(len(y), bool)}
-    return SimpleNamespace(rows=held.get, fields=tuple(held), lengths=tracks.lengths, names=None)
+    names = "east", "north", "v_east", "v_north"
+    return SimpleNamespace(rows=held.get, fields=tuple(held), lengths=tracks.lengths, names=names)
 
 
 def peak():

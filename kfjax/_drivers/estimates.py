@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from kfjax._backend.records import STATIC, record
 from kfjax._drivers.data import Data, name_track
 from kfjax._drivers.problem import Problem
 from kfjax._drivers.track import Outcome
@@ -20,7 +21,18 @@ from kfjax._model.faults import Fault, NumericalWarning
 _TRACKS_EXPLAINED = 3
 
 
-class Estimates(eqx.Module):
+@dataclasses.dataclass(frozen=True)
+class _Aside:
+    """A flag that may be unknown under `jit`, and so must not tell two pytrees apart."""
+
+    flag: bool = dataclasses.field(compare=False)
+
+    def __bool__(self) -> bool:
+        return self.flag
+
+
+@record
+class Estimates:
     """Means and covariances at each step, for one track or many.
 
     For a batch, every array has a leading axis of tracks, and `estimates[i]` is track i, cut to its
@@ -40,10 +52,10 @@ class Estimates(eqx.Module):
     failed_step: Int[Array, "*tracks"]
     _groups: tuple[dict[str, Array], ...]
     # Of ragged tracks: each one's length, and its row among those of all the groups.
-    _layout: tuple[bytes, bytes] | None = eqx.field(static=True)
-    names: tuple[str, ...] | None = eqx.field(static=True)
-    ids: tuple[Hashable, ...] | None = eqx.field(static=True)
-    _nonlinear_sensor: bool = eqx.field(static=True, default=False)
+    _layout: tuple[bytes, bytes] | None = dataclasses.field(metadata=STATIC)
+    names: tuple[str, ...] | None = dataclasses.field(metadata=STATIC)
+    ids: tuple[Hashable, ...] | None = dataclasses.field(metadata=STATIC)
+    _start_with_y: _Aside = dataclasses.field(metadata=STATIC, default=_Aside(True))
 
     @property
     def mean(self) -> Float[Array, "*tracks T n"]:
@@ -119,7 +131,7 @@ class Estimates(eqx.Module):
             group, at = int(groups), (int(rows), slice(int(self.lengths[track])))
         fields = {name: _index(x, at) for name, x in self._groups[group].items()}
         totals = (_index(x, track) for x in (self.log_likelihood, self.fault, self.failed_step))
-        return Estimates(*totals, (fields,), None, self.names, None, self._nonlinear_sensor)  # pyright: ignore[reportCallIssue]
+        return Estimates(*totals, (fields,), None, self.names, None, self._start_with_y)
 
     def __repr__(self) -> str:
         if not all(map(eqx.is_array, jax.tree.leaves(self))) or is_traced(self):
@@ -169,7 +181,7 @@ def _index(array: AnyArray, at: Any) -> Array:
 
 def may_start_with_y(estimates: Estimates) -> bool:
     """Whether the first states can be taken for what is measured. A range is not a position."""
-    return not estimates._nonlinear_sensor
+    return bool(estimates._start_with_y)
 
 
 def last_steps(estimates: Estimates, count: int) -> Estimates:
@@ -187,8 +199,8 @@ def collect(problem: Problem, data: Data, outcomes: list[Outcome]) -> Estimates:
     if problem.order is not None:
         layout = data.lengths.astype(np.int64).tobytes(), problem.order.tobytes()
     groups = tuple(outcome.fields for outcome in outcomes)
-    names, nonlinear = problem.model.dynamics.names, not problem.model.sensor.reads_first_states
-    estimates = Estimates(*totals, groups, layout, names, data.ids, nonlinear)  # pyright: ignore[reportCallIssue]
+    names, start_with_y = problem.labels
+    estimates = Estimates(*totals, groups, layout, names, data.ids, _Aside(start_with_y))
     if not is_traced(estimates.fault) and np.asarray(estimates.fault).any():
         warnings.warn(estimates.explain(), NumericalWarning, stacklevel=4)
     return estimates

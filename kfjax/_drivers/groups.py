@@ -2,9 +2,10 @@
 
 from typing import Any
 
-import equinox as eqx
+import jax
 import numpy as np
 
+from kfjax._backend.records import record
 from kfjax._drivers.data import Data
 from kfjax._model.arrays import AnyArray, is_traced, namespace
 from kfjax._model.values import PerStep, PerTrack, Static
@@ -16,9 +17,11 @@ _NEGLIGIBLE = 4096
 _MOST_GROUPS = 8
 # Compiling for a property of the data repays itself only with this many steps.
 WORTH_TUNING = 4096
+_ALL_SEEN = Static(True)
 
 
-class Group(eqx.Module):
+@record
+class Group:
     """Tracks that are padded to one length. Markers say which arrays differ between them."""
 
     y: PerTrack
@@ -99,7 +102,7 @@ def _even(y: AnyArray, t: Any, dt: Any, u: Any, share_gaps: bool) -> Group:
     if large and share_gaps and not is_traced(y):
         missing = np.isnan(np.asarray(y))
         if not missing.any():
-            seen = Static(True)
+            seen = _ALL_SEEN
         elif (missing[-1] == missing[0]).all() and (missing == missing[0]).all():
             seen = PerStep(~missing[0])
     if dt is not None:
@@ -119,11 +122,15 @@ def _take(array: AnyArray, at: np.ndarray) -> AnyArray:
     return xp.take(xp.asarray(array), at, axis=0)
 
 
+# Filling in a marker takes a small part of the time that building one does.
+_OWN, _SHARED = (jax.tree.structure(x) for x in (PerTrack(PerStep([[0]])), PerStep([0])))
+
+
 def _own(array: AnyArray) -> PerTrack:
-    return PerTrack(PerStep(array))
+    return _OWN.unflatten([array])
 
 
 def _marked(array: AnyArray | None, rank_per_track: int) -> Any:
     if array is None:
         return None
-    return _own(array) if array.ndim == rank_per_track else PerStep(array)
+    return _own(array) if array.ndim == rank_per_track else _SHARED.unflatten([array])

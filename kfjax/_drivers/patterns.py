@@ -19,6 +19,12 @@ class Pattern(NamedTuple):
         return nonzero.astype(matrix.dtype) if self.ones else jnp.where(nonzero, matrix, 0)
 
 
+def impose(patterns: tuple[Pattern | None, ...], leaves: list[Any]) -> list[Any]:
+    """The leaves, of which the first have these patterns, with their zeros known to the compiler."""
+    known = [x if p is None else p.impose(x) for x, p in zip(leaves, patterns, strict=False)]
+    return known + leaves[len(known) :]
+
+
 def pattern_of(place: Place, value: Any) -> Pattern | None:
     """A value that is traced or learned has none: its zeros may have derivatives, or move."""
     if place.kind not in ("covariance", "matrix", "selector") or place.learnable is not None:

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -14,34 +13,31 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._backend.config import Tuning, current_tuning
+from kfjax._backend.records import STATIC, record
 from kfjax._backend.unroll import Program
 from kfjax._drivers.apart import run_apart
 from kfjax._drivers.blocks import one_track, over_tracks
 from kfjax._drivers.data import Data
 from kfjax._drivers.groups import Group, group
 from kfjax._drivers.parallel import in_parallel
-from kfjax._drivers.patterns import Pattern, pattern_of
+from kfjax._drivers.patterns import Pattern
 from kfjax._drivers.plan import plan_for
 from kfjax._drivers.sequential import likelihood
+from kfjax._drivers.system import Labels, system_of
 from kfjax._drivers.track import Outcome, Track
-from kfjax._methods.default import method_for
-from kfjax._methods.gaussian_sum import GaussianSum
 from kfjax._methods.method import Method
-from kfjax._methods.outliers import Robust
 from kfjax._methods.parallel import Parallel
 from kfjax._model.arrays import AnyArray, is_traced, namespace
-from kfjax._model.checks import check_values
-from kfjax._model.choices import find
 from kfjax._model.faults import NumericalWarning
 from kfjax._model.model import Model
 from kfjax._model.places import Place, placed, places
-from kfjax._model.values import as_arrays
 
 # A kernel runs one track. It is compiled once, so it must be hashable.
 Kernel = Callable[[Track], Outcome]
 
 
-class Problem(eqx.Module):
+@record
+class Problem:
     """A pytree, so a whole fit can be compiled around it, once for each shape of data."""
 
     model: Model
@@ -49,9 +45,10 @@ class Problem(eqx.Module):
     extra: Any  # whatever else a kernel needs; it may hold PerTrack and PerStep values
     groups: tuple[Group, ...]
     order: AnyArray | None  # each track's row among those of all the groups
-    patterns: tuple[Pattern | None, ...] = eqx.field(static=True)
-    dtype: Any = eqx.field(static=True)
-    tuning: Tuning = eqx.field(static=True)
+    patterns: tuple[Pattern | None, ...] = dataclasses.field(metadata=STATIC)
+    labels: Labels = dataclasses.field(metadata=STATIC)
+    dtype: Any = dataclasses.field(metadata=STATIC)
+    tuning: Tuning = dataclasses.field(metadata=STATIC)
 
     def run(self, kernel: Kernel, *, batched: bool = True) -> list[Outcome]:
         """The outcome for each group, with a leading axis of its tracks if `batched`."""
@@ -82,25 +79,25 @@ class Problem(eqx.Module):
 
 def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) -> Problem:
     """Check that the model fits the data, and lay both out."""
-    chosen: Method = as_arrays(method_for(model, method))
-    model, method = as_arrays(model), chosen
-    check_values(model)
-    system = placed({"": model, "method": method}) + placed(extra)
-    for place, leaf in system:
-        _check_axes(place, leaf, data)
-    dtype = working_dtype(data.rows.y, [leaf for _, leaf in system])
-    _check_precision(system, data, dtype)
-    adaptive = find(Robust, method) or any(x.reshapes(model) for x in find(GaussianSum, method))
-    groups, order = group(data, share_gaps=model.linear and not adaptive)
-    patterns = tuple(pattern_of(place, leaf) for place, leaf in system)
-    tuning = dataclasses.replace(current_tuning(), devices=data.devices)
-    return Problem(model, chosen, extra, groups, order, patterns, dtype, tuning)
+    system = system_of(model, method)
+    values = system.values + placed(extra)
+    for place, leaf in values:
+        if place.leading:
+            _check_axes(place, leaf, data)
+    dtype = working_dtype(data.rows.y, [leaf for _, leaf in values])
+    if dtype == np.float32:
+        _check_precision(values, data)
+    groups, order = group(data, system.shares_covariances)
+    tuning = current_tuning()
+    tuning = dataclasses.replace(tuning, devices=data.devices) if data.devices else tuning
+    model, method, patterns = system.model, system.method, system.patterns
+    return Problem(model, method, extra, groups, order, patterns, system.labels, dtype, tuning)
 
 
 def working_dtype(y: AnyArray, leaves: list[AnyArray]) -> Any:
     """JAX's default, unless the data and all the model's arrays are float32."""
-    arrays = [y, *(x for x in leaves if x.ndim and jnp.issubdtype(x.dtype, jnp.floating))]
-    single = all(x.dtype.itemsize <= 4 for x in arrays)
+    arrays = (x for x in leaves if x.ndim and jnp.issubdtype(x.dtype, jnp.floating))
+    single = y.dtype.itemsize <= 4 and all(x.dtype.itemsize <= 4 for x in arrays)
     return np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(np.float64)
 
 
@@ -127,16 +124,11 @@ def _run(
 ) -> Outcome:
     where, part = places(structure), jax.tree.unflatten(structure, leaves)[-1]
     leaves = cast(leaves, where, dtype)
-
-    def restore(leaves: list[Any]) -> list[Any]:
-        known = [x if p is None else p.impose(x) for x, p in zip(leaves, patterns, strict=False)]
-        return known + leaves[len(known) :]
-
     own = [place.per_track for place in where]
     one = one_track(leaves, own)
 
     def track(*leaves: Array) -> Track:
-        return Track(leaves, structure, restore, part.shape[1])
+        return Track(leaves, structure, patterns, part.shape[1])
 
     plan = plan_for(track, one, part, where, tuning, anchored)
     run = functools.partial(run_apart, kernel, shared=plan.shared) if plan.unroll else kernel
@@ -191,11 +183,11 @@ def _check_axes(place: Place, leaf: AnyArray, data: Data) -> None:
         )
 
 
-def _check_precision(system: list[tuple[Place, AnyArray]], data: Data, dtype: Any) -> None:
+def _check_precision(system: list[tuple[Place, AnyArray]], data: Data) -> None:
     """Warn if float32 cannot hold the measurements to within their noise."""
     y = data.rows.y
     noise = [(p, x) for p, x in system if p.name == "sensor.R" and p.kind == "covariance"]
-    if dtype != np.float32 or len(noise) != 1 or is_traced((y, noise[0][1])):
+    if len(noise) != 1 or is_traced((y, noise[0][1])):
         return
     place, R = noise[0][0], np.asarray(noise[0][1])
     R = np.diagonal(R, axis1=-2, axis2=-1) if R.ndim - place.leading == 2 else R

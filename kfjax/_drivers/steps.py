@@ -2,28 +2,34 @@
 
 import functools
 import warnings
-import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
-from kfjax._drivers.problem import cast
-from kfjax._drivers.state import Contents, Layout, State, pack
+from kfjax._backend.config import current_tuning
+from kfjax._backend.packing import Layout
+from kfjax._backend.unroll import Program
+from kfjax._drivers.flat import FlatShape, flattened
+from kfjax._drivers.state import Contents, State, pack
+from kfjax._drivers.system import system_of
 from kfjax._drivers.track import Tally
-from kfjax._methods.default import method_for
 from kfjax._methods.method import Method
 from kfjax._model.arrays import as_floats, is_traced
-from kfjax._model.checks import check_values
 from kfjax._model.faults import Fault, NumericalWarning, fault_if, first_of
 from kfjax._model.functions import Instant
 from kfjax._model.model import Model, Step
-from kfjax._model.places import places
-from kfjax._model.values import as_arrays, resolve
+from kfjax._model.values import resolve
+
+# The most operations in a step that is written out entry by entry: for XLA, and for Python, which
+# does about this many in the time that it takes to call XLA.
+_BUDGET, _BUDGET_ON_HOST = 1500, 700
+_UNTRIED = object()
+_CONCRETE = {np.ndarray, float}
 
 
 def init(model: Model, *, method: Method | None = None) -> State:
@@ -32,19 +38,26 @@ def init(model: Model, *, method: Method | None = None) -> State:
     The state remembers its method. Later steps may be given other models of the same states, such
     as one for each sensor.
     """
-    method = as_arrays(method_for(model, method))
-    return _start(*_leaves_of(model), method)
+    method = system_of(model, method).method
+    shape, arrays, _ = flattened(model)
+    return _start(shape, arrays, method)
 
 
 def predict(
-    model: Model, state: State, *, dt: ArrayLike = 1.0, t: ArrayLike = 0.0, u: Any = None
+    model: Model, state: State, *, dt: ArrayLike | None = None, t: ArrayLike = 0.0, u: Any = None
 ) -> State:
-    """Carry `state` from the time `t` to `t + dt`, under the input `u`."""
+    """Carry `state` from the time `t` to `t + dt`, under the input `u`. By default `dt` is 1."""
     return _apply(_predict, model, state, {}, t, dt, u)
 
 
 def update(
-    model: Model, state: State, y: Any, *, dt: ArrayLike = 1.0, t: ArrayLike = 0.0, u: Any = None
+    model: Model,
+    state: State,
+    y: Any,
+    *,
+    dt: ArrayLike | None = None,
+    t: ArrayLike = 0.0,
+    u: Any = None,
 ) -> State:
     """Take in the measurement `y`, `(m,)`, in which NaN marks a missing component.
 
@@ -81,79 +94,83 @@ def _apply(
             f"state must be a State from kfjax.init(model), but is a {type(state).__name__}. The "
             "order is predict(model, state) and update(model, state, y)."
         )
-    structure, leaves = _leaves_of(model)
+    shape, arrays, lists = flattened(model)
     # Each array that is passed costs more than the step itself, so the defaults are left out.
     if type(t) is not float or t != 0:
-        given["t"] = t
-    if type(dt) is not float or dt != 1:
-        given["dt"] = dt
+        given["t"] = t if type(t) is float else as_floats(t, "t")
+    if dt is not None:
+        given["dt"] = dt if type(dt) is float else as_floats(dt, "dt")
     if u is not None:
         given["u"] = as_floats(u, "u")
-    after = _compiled(action, structure, state._layout)(leaves, state._packed, given)
-    if not isinstance(after, jax.core.Tracer) and np.asarray(after)[0]:
-        _report(State(state._layout, after), state, given)
-    return State(state._layout, after)
+    args, layout, after = (state._packed, *given.values()), state._layout, None
+    sizes = [() if type(x) is float else x.shape for x in args]
+    routine = _routine(action, shape, layout, current_tuning().unroll, *given, *sizes)
+    if lists is not None and (_CONCRETE.issuperset(map(type, args)) or not is_traced(args)):
+        after = routine.on_host(args, arrays, lists)
+    if after is None:
+        after = routine.compiled(*args, *arrays)
+    if not isinstance(after, Tracer) and np.asarray(after)[0]:
+        _report(State(layout, after), state, given)
+    return State(layout, after)
+
+
+class _Routine:
+    """One kind of step, as a function of the packed state, what is given, and the model."""
+
+    def __init__(self, one_step: Callable[..., Array], unroll: bool | None) -> None:
+        self.one_step, self.unroll = one_step, unroll
+        self.compiled = jax.jit(self._traced)
+        self._python: Any = None if unroll is False else _UNTRIED
+
+    def _traced(self, *args: Array) -> Array:
+        program = Program(self.one_step, args)
+        if jax.default_backend() == "cpu" if self.unroll is None else self.unroll:
+            return program.once([*program.captured, *args], _BUDGET)
+        return program(*program.captured, *args)
+
+    def on_host(self, args: tuple[Any, ...], arrays: Any, lists: Any) -> np.ndarray | None:
+        """The result by plain Python, if the step is small and meets nothing irregular."""
+        if self._python is _UNTRIED:
+            self._python = Program(self.one_step, [*args, *arrays]).in_python(_BUDGET_ON_HOST)
+        if self._python is None:
+            return None
+        try:
+            return self._python(*[x if type(x) is float else x.tolist() for x in args], *lists)
+        except (ArithmeticError, ValueError):
+            return None
 
 
 @functools.lru_cache(maxsize=128)
-def _compiled(action: Callable[..., Any], structure: Any, layout: Layout) -> Callable[..., Array]:
-    @jax.jit
-    @jax.default_matmul_precision("highest")
-    def run(leaves: list[Array], packed: Array, given: dict[str, Any]) -> Array:
-        before = layout.unpack(packed)
-        step, method = _step(structure, leaves, packed.dtype, **given), resolve(before.method)
+def _routine(
+    action: Callable[..., Any], shape: FlatShape, layout: Layout, unroll: bool | None, *given: Any
+) -> _Routine:
+    """`given` holds the names of the arguments after the state, and then the shapes of them all."""
+    names = given[: len(given) // 2]
+
+    def one_step(packed: Array, *rest: Array) -> Array:
+        before, model = layout.unpack(packed), shape.model(rest[len(names) :], packed.dtype)
+        step = _step(model, packed.dtype, **dict(zip(names, rest, strict=False)))
+        method = resolve(before.method)
         belief, tally = action(before, method, step)
         after = Contents(tally.fault, method.moments(belief, step), tally, belief, before.method)
         return pack(after)._packed
 
-    return run
+    return _Routine(one_step, unroll)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _start(structure: Any, leaves: list[Array], marked: Method) -> State:
+def _start(shape: FlatShape, arrays: tuple[Array, ...], marked: Method) -> State:
     dtype = jnp.result_type(float)
-    step, method = _step(structure, leaves, dtype), resolve(marked)
+    step, method = _step(shape.model(arrays, dtype), dtype), resolve(marked)
     belief, tally = method.init(step), Tally.start(dtype)
     return pack(Contents(tally.fault, method.moments(belief, step), tally, belief, marked))
 
 
-def _step(
-    structure: Any,
-    leaves: list[Array],
-    dtype: Any,
-    y: Any = (),
-    t: Any = 0,
-    dt: Any = 1,
-    u: Any = None,
-) -> Step:
-    for place in places(structure):
-        if place.leading:
-            raise ValueError(
-                f"{place.name} is PerStep or PerTrack, but this is one step of one track. Give a "
-                "model with that step's value, or use filter."
-            )
-    model = resolve(jax.tree.unflatten(structure, cast(leaves, places(structure), dtype)))
+def _step(model: Model, dtype: Any, y: Any = (), t: Any = 0, dt: Any = None, u: Any = None) -> Step:
     y, u = (x if x is None else jnp.asarray(x, dtype).reshape(-1) for x in (y, u))
-    return Step(model, Instant(jnp.asarray(t, dtype), jnp.asarray(dt, dtype), u), y, y == y)
-
-
-# Models are immutable, so each is checked, flattened and put on the device once while it lives.
-_flattened: dict[tuple[int, bool], tuple[Any, list[Array]]] = {}
-
-
-def _leaves_of(model: Model) -> tuple[Any, list[Array]]:
-    key = id(model), jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
-    if key in _flattened:
-        return _flattened[key]
-    method_for(model, None)
-    arrays = as_arrays(model)
-    check_values(arrays)
-    leaves, structure = jax.tree.flatten(arrays)
-    leaves = [jnp.asarray(leaf) for leaf in leaves]
-    if not is_traced(leaves):
-        _flattened[key] = structure, leaves
-        weakref.finalize(model, _flattened.pop, key)
-    return structure, leaves
+    timed = dt is not None
+    now = Instant(jnp.asarray(t, dtype), jnp.asarray(dt if timed else 1, dtype), u, timed)
+    return Step(model, now, y, y == y)
 
 
 def _report(after: State, before: State, given: dict[str, Any]) -> None:

@@ -87,14 +87,11 @@ def _after(last: Rows | None, data: Data) -> Data:
     t, dt = rows.t, rows.dt
     if last is not None and (len(last.y) != tracks or _columns(last) != _columns(rows)):
         raise ValueError(
-            "Every chunk must have the same tracks, components and inputs as the first."
+            "Every chunk must have the same tracks, components, times and inputs as the first."
         )
-    if t is None or dt is None:  # steps are counted on from the last chunk
+    if t is None:  # steps are counted on from the last chunk
         first = np.zeros(tracks) if last is None else np.asarray(last.t) + 1
-        t, dt = (
-            np.arange(len(rows.y)) + np.repeat(first - starts, data.lengths),
-            np.ones(len(rows.y)),
-        )
+        t = np.arange(len(rows.y)) + np.repeat(first - starts, data.lengths)
     if last is None:
         return dataclasses.replace(data, rows=Rows(rows.y, t, dt, rows.u), ragged=True)
     if (gap := t[starts] - np.asarray(last.t)).min() < 0:
@@ -111,4 +108,4 @@ def _last_rows(data: Data) -> Rows:
 
 
 def _columns(rows: Rows) -> list[Any]:
-    return [None if x is None else x.shape[1:] for x in (rows.y, rows.u)]
+    return [None if x is None else x.shape[1:] for x in (rows.y, rows.dt, rows.u)]

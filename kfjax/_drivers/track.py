@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from kfjax._drivers.patterns import Pattern, impose
 from kfjax._methods.method import Details, Method
 from kfjax._model.faults import Code, first_of
 from kfjax._model.functions import Instant
@@ -78,7 +79,7 @@ class Track:
 
     leaves: Sequence[Any]
     structure: Any
-    restore: Callable[[list[Any]], list[Any]]  # puts back the zeros that are known in advance
+    patterns: tuple[Pattern | None, ...]
     steps: int
 
     def frame(self, index: int | Int[Array, ""]) -> Frame:
@@ -132,7 +133,8 @@ class Track:
 
     def _frame(self, index: Int[Array, ""], rows: list[Array], padded: bool) -> Frame:
         rest, pairs = iter(rows), zip(self.leaves, places(self.structure), strict=True)
-        leaves = self.restore([next(rest) if place.per_step else leaf for leaf, place in pairs])
+        leaves = [next(rest) if place.per_step else leaf for leaf, place in pairs]
+        leaves = impose(self.patterns, leaves)
         model, method, extra, group = resolve(jax.tree.unflatten(self.structure, leaves))
         length = self.steps if group.length is None else group.length
         real = index < length if padded or group.length is not None else True

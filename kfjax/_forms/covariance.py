@@ -73,7 +73,7 @@ class CovarianceForm(Form[Cov]):
             s = hP @ h + r
             # With no noise, an earlier scalar may have left nothing of P along h but rounding.
             scale = jnp.where(r == 0, initial[i], h**2 @ diagonal(P))
-            s = jnp.where(s <= rounding(P) * scale, 0, s)
+            s = jnp.where(s < rounding(P) * scale, 0, s)
             k = hP / jnp.where(s == 0, jnp.inf, s)
             return ScalarUpdate(
                 self.posterior(P, k[:, None], h[None], hP[None], r[None, None]), k, s

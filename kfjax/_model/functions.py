@@ -127,7 +127,8 @@ def evaluate(
     if not now.timed and isinstance(dt := wanted.get("dt"), int | float) and 0 < dt != 1:
         raise ValueError(
             f"{name} has the default dt={dt}, but dt comes from the times, and without any it is "
-            f"1. Pass times={dt} * np.arange(T), or give the argument another name."
+            f"1. Pass times={dt} * np.arange(T), or dt={dt} to a single step, or give the argument "
+            "another name."
         )
     try:
         result = value(x, **{key: known[key] for key in wanted if key != "u" or now.u is not None})

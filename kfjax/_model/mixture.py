@@ -14,6 +14,7 @@ from kfjax._model.arrays import is_traced
 from kfjax._model.checks import check_values
 from kfjax._model.functions import as_value_or_function
 from kfjax._model.places import holds
+from kfjax._model.printing import Call
 from kfjax._model.priors import AbstractPrior, Gaussian, Moments
 from kfjax._model.probabilities import learned_as_probabilities
 from kfjax._model.shapes import as_covariance, as_vector
@@ -138,6 +139,9 @@ class Grid(AbstractMixture):
             )
         self.mean, self.cov = whole.mean, whole.cov
         self.counts = tuple(given.tolist()) if given.ndim else int(given)
+
+    def _printed(self) -> Call:
+        return Call("Mixture.grid", (), {"mean": self.mean, "cov": self.cov, "counts": self.counts})
 
     def collapse(self) -> Collapsed:
         mean = as_vector(self.mean, None, "prior.mean")

@@ -7,10 +7,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
+from kfjax._backend.records import record
 from kfjax._model.arrays import AnyArray, as_floats, as_times, in_seconds, intervals, namespace
 
 
-class Rows(eqx.Module):
+@record
+class Rows:
     """Measurements and what goes with them. Every array has the same leading axes."""
 
     y: AnyArray
@@ -76,10 +78,6 @@ class Tracks(eqx.Module):
         if lengths.size == 0 or lengths.min() < 1:
             raise ValueError("lengths must list at least one track, each of at least one row.")
         return assemble(_rows(y, lengths, t, u), lengths, ids)
-
-    @classmethod
-    def _assemble(cls, rows: Rows, lengths: np.ndarray, ids: Sequence[Hashable] | None) -> "Tracks":
-        return assemble(rows, lengths, ids)
 
     def _fill(self, rows: Rows, lengths: np.ndarray, ids: Sequence[Hashable] | None) -> "Tracks":
         if ids is not None and len(ids) != len(lengths):

@@ -1,4 +1,9 @@
+import gc
+import weakref
+
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -54,3 +59,84 @@ def test_bad_arguments_raise_and_failures_warn():
         kf.update(model, state, np.inf)
     with pytest.warns(kf.NumericalWarning, match="exact"):
         assert not kf.update(unit(R=0), kf.init(unit(cov=0)), 1.0).ok
+
+
+def swinging(x, dt, rate):
+    speed = x[1] - dt * rate * jnp.sin(x[0]) - 0.1 * jnp.sign(x[1]) * jnp.abs(x[1]) ** 1.5
+    return jnp.array([x[0] + dt * x[1], jnp.maximum(speed, -3.0)])
+
+
+@pytest.mark.parametrize("method", [kf.EKF(), kf.UKF("sqrt"), kf.Gated(kf.EKF("ud"))], ids=repr)
+def test_eager_steps_and_compiled_ones_equal_the_plain_filter(method):
+    model = kf.Model(
+        kf.Dynamics(swinging, [0.01, 0.1], params={"rate": 2.0}, angles=[0]),
+        kf.Sensor(
+            lambda x: jnp.array([jnp.arctan2(x[0], 1.0), jnp.exp(x[1] / 4)]), 0.1, angles=[0]
+        ),
+        kf.Gaussian([2.9, 1.0], 0.2),
+    )
+    y = np.array([[1.2, 1.3], [np.nan, 1.1], [np.nan, np.nan], [-1.2, 40.0], [-1.1, 1.0]])
+    exact = kf.filter(model, y, times=0.3 * np.arange(5), method=method)
+
+    def cycle(state, reading):
+        return kf.update(model, kf.predict(model, state, dt=0.3), reading)
+
+    for step in (cycle, jax.jit(cycle)):
+        state = kf.update(model, kf.init(model, method=method), y[0])
+        for reading in y[1:]:
+            state = step(state, reading)
+        assert_close((state.mean, state.cov), (exact.mean[-1], exact.cov[-1]))
+        assert_close(state.log_likelihood, exact.log_likelihood)
+
+
+@pytest.mark.parametrize(
+    "h", [jnp.log, jnp.sqrt, lambda x: 1 / (x + 1), lambda x: jnp.exp(-1e3 * x)]
+)
+def test_what_python_would_raise_for_is_a_failed_step(h):
+    model = kf.Model(unit().dynamics, kf.Sensor(lambda x: h(x), 1.0), kf.Gaussian(-1.0, 1.0))
+    with pytest.warns(kf.NumericalWarning, match="update is not finite"):
+        assert not kf.update(model, kf.init(model), 1.0).ok
+
+
+def test_a_float32_overflow_is_a_failed_step(float32):
+    model = kf.Model(kf.LinearDynamics(1e30, 1.0), unit().sensor, kf.Gaussian(1e10, 0.0))
+    with pytest.warns(kf.NumericalWarning, match="prediction is not finite"):
+        assert not kf.predict(model, kf.init(model)).ok
+
+
+def test_a_change_in_place_is_not_hidden_by_an_earlier_run():
+    F = np.ones(1)
+    model = kf.Model(
+        kf.Dynamics(lambda x, a, b: a * x + b, 1.0, params={"a": 1.0, "b": 0.0}),
+        unit().sensor,
+        kf.Gaussian(1.0, 1.0),
+    )
+    model = eqx.tree_at(lambda m: m.dynamics.params["a"], model, F)
+
+    def moved():
+        live = kf.predict(model, kf.init(model)).mean
+        return np.array([live[0], kf.filter(model, [np.nan, np.nan]).mean[1, 0]])
+
+    assert_close(moved(), np.full(2, 1.0))
+    F[0] = 3
+    assert_close(moved(), np.full(2, 3.0))
+    model.dynamics.params["b"] = np.asarray(2.0)
+    assert_close(moved(), np.full(2, 5.0))
+
+
+def test_a_model_that_has_run_can_still_be_freed():
+    model = unit()
+    kf.filter(model, [1.0])
+    kf.update(model, kf.init(model), 1.0)
+    reference = weakref.ref(model)
+    del model
+    gc.collect()
+    assert reference() is None
+
+
+def test_a_default_dt_is_not_silently_replaced():
+    model = kf.Model(kf.Dynamics(lambda x, dt=0.1: x + dt, 1.0), unit().sensor, unit().prior)
+    for run in (lambda: kf.predict(model, kf.init(model)), lambda: next(kf.stream(model, [[1.0]]))):
+        with pytest.raises(ValueError, match=r"default dt=0\.1"):
+            run()
+    assert_close(kf.predict(model, kf.init(model), dt=1.0).mean, np.ones(1))

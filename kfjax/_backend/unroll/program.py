@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from kfjax._backend.unroll import lanes, reader
 from kfjax._backend.unroll.graph import Graph, Node, Unsuitable
+from kfjax._backend.unroll.python import as_python
 from kfjax._backend.unroll.schedule import evaluate, reach
 
 _LARGEST_UNROLLED = 400  # entries in one array
@@ -79,6 +80,32 @@ class Program:
             for x, n in zip(arrays, outputs, strict=True)
         ]
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+
+    def once(self, args: Sequence[Any], budget: int) -> Any:
+        """The outputs for one member: entry by entry, unless a derivative is taken.
+
+        There are no kernels here, because XLA sets up their many buffers again at every call.
+        """
+        found = self._read((False,) * len(args), _LARGEST_UNROLLED, budget, True)
+        if found is None:
+            return self(*args)
+
+        @jax.custom_jvp
+        def run(*args: Any) -> Any:
+            flat = evaluate(found[1], 0, dict(zip(found[0], args, strict=True)), 1, False)
+            return jax.tree.unflatten(jax.tree.structure(self.outputs), [*map(jnp.asarray, flat)])
+
+        run.defjvp(lambda primals, tangents: jax.jvp(self, primals, tangents))
+        return run(*args)
+
+    def in_python(self, budget: int) -> Callable[..., Any] | None:
+        """For a small program whose output is one vector, the same as a function of lists."""
+        count = len(self._closed.in_avals)
+        found = not self.captured and self._read((False,) * count, _LARGEST_UNROLLED, budget, True)
+        try:
+            return as_python(found[0], *found[1]) if found else None
+        except Unsuitable:
+            return None
 
     def _read(
         self, varying: tuple[bool, ...], largest: int, budget: float, final: bool

@@ -1,0 +1,80 @@
+"""A model as a few arrays on the device, for the single steps."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from kfjax._backend.packing import Layout, pack
+from kfjax._drivers.patterns import Pattern, impose, pattern_of
+from kfjax._drivers.problem import cast
+from kfjax._model.arrays import is_traced
+from kfjax._model.checks import check_values
+from kfjax._model.model import Model
+from kfjax._model.places import placed, places
+from kfjax._model.remembered import remembered
+from kfjax._model.values import as_arrays, resolve
+
+_MOST_PACKED = 1024  # entries; a larger array is cheaper to pass than to copy
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FlatShape:
+    """All of a flat model but its numbers. Equal shapes are one object."""
+
+    structure: Any
+    patterns: tuple[Pattern | None, ...]
+    packed: Layout  # of a list of the leaves, with None for each that is passed apart
+    apart: tuple[jax.ShapeDtypeStruct, ...]
+
+    def model(self, arrays: Sequence[Array], dtype: Any) -> Model:
+        """With the markers off."""
+        rest = iter(arrays[1:])
+        leaves = [next(rest) if x is None else x for x in self.packed.unpack(arrays[0])]
+        leaves = impose(self.patterns, cast(leaves, places(self.structure), dtype))
+        return resolve(jax.tree.unflatten(self.structure, leaves))
+
+
+_shape = functools.cache(FlatShape)
+
+
+class Flat(NamedTuple):
+    shape: FlatShape
+    arrays: tuple[Array, ...]  # the first holds all the small arrays of floats
+    lists: tuple[Any, ...] | None  # the same, if they are concrete and small
+
+
+@remembered
+def flattened(model: Model) -> Flat:
+    model = as_arrays(model)
+    check_values(model)
+    values = placed(model)
+    for place, _ in values:
+        if place.leading:
+            raise ValueError(
+                f"{place.name} is PerStep or PerTrack, but this is one step of one track. Give a "
+                "model with that step's value, or use filter."
+            )
+    small = [x if _packs(x) else None for _, x in values]
+    layout, packed = pack(small, jnp.result_type(float))
+    patterns = tuple(pattern_of(place, leaf) for place, leaf in values)
+    apart = [jnp.asarray(x) for _, x in values if not _packs(x)]
+    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in apart)
+    arrays, lists = (jnp.asarray(packed), *apart), None
+    if not is_traced(arrays) and all(_is_listable(x) for x in apart):
+        lists = tuple(x.tolist() for x in arrays)
+    return Flat(_shape(jax.tree.structure(model), patterns, layout, types), arrays, lists)
+
+
+def _is_listable(array: Array) -> bool:
+    return array.size <= _MOST_PACKED and isinstance(array.dtype, np.dtype)  # and no random key
+
+
+def _packs(leaf: Any) -> bool:
+    """A traced value stays apart, so that the others get no derivatives."""
+    concrete = not is_traced(leaf)
+    return concrete and jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.size <= _MOST_PACKED

@@ -1,0 +1,52 @@
+"""A model and its method, checked and made ready before any data is seen."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+
+from kfjax._backend.records import STATIC, record
+from kfjax._drivers.patterns import Pattern, pattern_of
+from kfjax._methods.default import method_for
+from kfjax._methods.gaussian_sum import GaussianSum
+from kfjax._methods.method import Method
+from kfjax._methods.outliers import Robust
+from kfjax._model.arrays import AnyArray
+from kfjax._model.checks import check_values
+from kfjax._model.choices import find
+from kfjax._model.model import Model
+from kfjax._model.places import Place, placed
+from kfjax._model.remembered import remembered
+from kfjax._model.values import as_arrays
+
+
+class Labels(NamedTuple):
+    """What tables and plots may call the states."""
+
+    names: tuple[str, ...] | None
+    start_with_y: bool
+
+
+@record
+class System:
+    """The model and the method have arrays for all their leaves."""
+
+    model: Model
+    method: Method
+    values: list[tuple[Place, AnyArray]]  # the leaves of both
+    patterns: tuple[Pattern | None, ...] = dataclasses.field(metadata=STATIC)
+    labels: Labels = dataclasses.field(metadata=STATIC)
+    # Whether tracks that have the same gaps have the same covariances.
+    shares_covariances: bool = dataclasses.field(metadata=STATIC)
+
+
+@remembered
+def system_of(model: Model, method: Any) -> System:
+    method = as_arrays(method_for(model, method))
+    model = jax.tree.map(lambda leaf: leaf, as_arrays(model))
+    check_values(model)
+    values = placed({"": model, "method": method})
+    patterns = tuple(pattern_of(place, leaf) for place, leaf in values)
+    adaptive = find(Robust, method) or any(x.reshapes(model) for x in find(GaussianSum, method))
+    labels = Labels(model.dynamics.names, model.sensor.reads_first_states)
+    return System(model, method, values, patterns, labels, model.linear and not adaptive)
