@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from kfjax._backend.unroll import Program
+from kfjax._backend.unroll import Effort, Program
 from kfjax._drivers.track import Outcome
 
 # Up to this many numbers, each track keeps its own gradient in the shared parameters.
@@ -24,8 +24,7 @@ _FEW_PARAMETERS = 256
 class Plan:
     """How to run one group of tracks."""
 
-    unroll: bool
-    budget: int  # of operations, for the rewrite
+    effort: Effort
     block: int  # the most tracks that run together
     devices: tuple[Any, ...]  # empty to stay where the data is
     shared: bool  # whether all tracks have the same covariances
@@ -71,9 +70,7 @@ def _with_derivative(
 
 
 def _run(program: Program, args: list[Array], own: list[bool], plan: Plan, final: bool) -> Any:
-    if plan.unroll:
-        return program.unrolled(args, own, final=final, budget=plan.budget)
-    return program.plain(args, own)
+    return program.unrolled(args, own, final=final, effort=plan.effort)
 
 
 def _by_gradients(

@@ -98,7 +98,7 @@ def _padded(data: Data, members: np.ndarray) -> Group:
 
 
 def _even(y: AnyArray, t: Any, dt: Any, u: Any, share_gaps: bool) -> Group:
-    large, seen = y.shape[0] * y.shape[1] >= WORTH_TUNING, None
+    large, seen = y.size * y.shape[2] >= WORTH_TUNING, None
     if large and share_gaps and not is_traced(y):
         missing = np.isnan(np.asarray(y))
         if not missing.any():

@@ -20,7 +20,7 @@ class Pattern(NamedTuple):
 
 
 def impose(patterns: tuple[Pattern | None, ...], leaves: list[Any]) -> list[Any]:
-    """The leaves, of which the first have these patterns, with their zeros known to the compiler."""
+    """The leaves, of which the first have these patterns, with those zeros compiled in."""
     known = [x if p is None else p.impose(x) for x, p in zip(leaves, patterns, strict=False)]
     return known + leaves[len(known) :]
 

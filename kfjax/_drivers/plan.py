@@ -7,16 +7,18 @@ import jax
 import numpy as np
 
 from kfjax._backend.config import Tuning
+from kfjax._backend.unroll import Effort
 from kfjax._drivers.blocks import Plan
 from kfjax._drivers.groups import WORTH_TUNING, Group
 from kfjax._drivers.track import Track
 from kfjax._model.places import Place
 
 _MOST_STATES_UNROLLED = 20
-_WORTH_UNROLLING = 2**15  # steps in all; with fewer, the longer compilation is never repaid
-_BLOCK = 16
-# The most operations to write out entry by entry. Each takes about 2 ms to compile.
-_BUDGET, _LARGER_BUDGET, _MUCH_DATA = 2200, 4000, 2**16
+# Operations to write out. Up to the first number, that compiles as quickly as whole matrices do.
+_BUDGETS = 1000, 4000
+_MUCH_DATA = 2**15  # steps in all
+_MUCH_ARITHMETIC = 2**21  # the same, times the cube of the number of states
+_FEWEST_LANES, _BLOCK = 8, 16
 # With shared covariances a track holds only its mean, so many more fit in the cache.
 _BLOCK_WHEN_SHARED = 128
 _CACHE = 2**10  # numbers in the covariances of one block, if it is to stay in the nearest cache
@@ -37,22 +39,37 @@ def plan_for(
         return method.moments(method.init(step), step).mean
 
     size = max(m, len(jax.eval_shape(first_mean, *leaves)))
-    on_cpu, large = jax.default_backend() == "cpu", tracks * steps >= WORTH_TUNING
+    on_cpu, work = jax.default_backend() == "cpu", tracks * steps
+    large = work >= WORTH_TUNING or work * size**3 >= _MUCH_ARITHMETIC
     shared = tracks > 1 and part.seen is not None and all(map(_leaves_covariances_shared, where))
-    unroll = on_cpu and tracks * steps >= _WORTH_UNROLLING and size <= _MOST_STATES_UNROLLED
-    block = _BLOCK_WHEN_SHARED if shared else int(np.clip(_CACHE // size**2 // 8 * 8, 8, _BLOCK))
-    if size > _MOST_STATES_UNROLLED and not shared:
-        block = max(1, 16 * _CACHE // size**2)
     # Inside a user's own shard_map, the devices are already spoken for.
     free = not anchored and not jax.sharding.get_abstract_mesh().axis_names
-    devices = tuning.devices or (jax.local_devices() if on_cpu and large else [])
-    return Plan(
-        unroll=unroll if tuning.unroll is None else tuning.unroll,
-        budget=_LARGER_BUDGET if tracks * steps >= _MUCH_DATA else _BUDGET,
-        block=tuning.block or (block if on_cpu and large else tracks),
-        devices=tuple(devices[:tracks]) if free else (),
-        shared=shared,
-    )
+    devices = tuple(tuning.devices or (jax.local_devices() if on_cpu and large else []))
+    devices = devices[:tracks] if free else ()
+    own = -(-tracks // max(len(devices), 1))
+    block = tuning.block or (_block(own, size, shared) if on_cpu else tracks)
+    unroll = tuning.unroll if on_cpu else bool(tuning.unroll)
+    return Plan(_effort(work, size, min(block, own), unroll), block, devices, shared)
+
+
+def _block(tracks: int, size: int, shared: bool) -> int:
+    """Tracks fill a CPU's vector lanes, unless the rows of one track's matrices do so better."""
+    if shared:
+        return _BLOCK_WHEN_SHARED
+    if size > _MOST_STATES_UNROLLED or (tracks < _FEWEST_LANES and tracks <= size + 1):
+        return 1
+    return int(np.clip(_CACHE // size**2 // 8 * 8, _FEWEST_LANES, _BLOCK))
+
+
+def _effort(work: int, size: int, lanes: int, unroll: bool | None) -> Effort:
+    """The time to compile may grow with the square root of the data, within limits."""
+    budget = int(np.clip(16 * work**0.5, *_BUDGETS))
+    if unroll is not None:
+        return Effort(max(budget, 2200), thorough=True) if unroll else Effort(0)
+    if size > _MOST_STATES_UNROLLED:
+        # The matrices stay whole, but what does not change is still computed only once.
+        return Effort(int(lanes == 1))
+    return Effort(budget if lanes > 1 else _BUDGETS[0], thorough=work >= _MUCH_DATA)
 
 
 def _leaves_covariances_shared(place: Place) -> bool:

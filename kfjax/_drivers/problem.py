@@ -131,7 +131,8 @@ def _run(
         return Track(leaves, structure, patterns, part.shape[1])
 
     plan = plan_for(track, one, part, where, tuning, anchored)
-    run = functools.partial(run_apart, kernel, shared=plan.shared) if plan.unroll else kernel
+    apart = functools.partial(run_apart, kernel, shared=plan.shared)
+    run = apart if plan.effort.thorough else kernel
     outcome = over_tracks(Program(lambda *xs: run(track(*xs)), one), leaves, own, plan)
     return outcome if batched else jax.tree.map(lambda x: x[0], outcome)
 

@@ -49,9 +49,9 @@ class CovarianceForm(Form[Cov]):
 
     def condition(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
         update = self._one_by_one if by_scalars(self.sequential, A) else self._at_once
-        given = update(spread, A, noise.cov)
-        cancelled = fault_if(_cancels(spread, A, noise.cov, given), Fault.PRECISION)
-        return given._replace(fault=first_of(given.fault, cancelled))
+        given, r = update(spread, A, noise.cov), ldl(noise.cov)[1]
+        cancelled = fault_if(_cancels(spread, A, r, given), Fault.PRECISION)
+        return given._replace(fault=first_of(lost(given.variances, r), cancelled))
 
     def revert(
         self, spread: Cov, A: Float[Array, "m n"], noise: Noise
@@ -63,7 +63,7 @@ class CovarianceForm(Form[Cov]):
         HP = H @ P
         W, s = decorrelate(symmetric(HP @ H.T + R))
         K = safe_divide((W @ HP).T, s) @ W
-        return Conditioned(self.posterior(P, K, H, HP, R), K, W, s, lost(s, ldl(R)[1]))
+        return Conditioned(self.posterior(P, K, H, HP, R), K, W, s, jnp.int32(Fault.NONE))
 
     def _one_by_one(self, P: Cov, A: Float[Array, "m n"], R: Float[Array, "m m"]) -> Conditioned:
         initial = A**2 @ diagonal(P)
@@ -82,13 +82,13 @@ class CovarianceForm(Form[Cov]):
         return one_by_one(update, P, A, R)
 
 
-def _cancels(P: Cov, H: Float[Array, "m n"], R: Float[Array, "m m"], given: Conditioned) -> Array:
+def _cancels(P: Cov, H: Float[Array, "m n"], r: Float[Array, " m"], given: Conditioned) -> Array:
     """Whether a variance has shrunk to within the rounding error that it inherits from P.
 
     A velocity's does so under a very wide prior. Only a measurement far more precise than its
     prediction can cause it, and after an exact one a variance of zero is simply right.
     """
-    r, inherited = ldl(R)[1], (1 - (given.gain * H.T).sum(1)) ** 2 * diagonal(P)
+    inherited = (1 - (given.gain * H.T).sum(1)) ** 2 * diagonal(P)
     overwhelming = (r > 0).all() & (r < rounding(P) ** 0.5 * given.variances).any()
     return overwhelming & (diagonal(given.spread) < rounding(P) * inherited).any()
 

@@ -99,7 +99,8 @@ def by_scalars(sequential: object, A: Float[Array, "m n"]) -> bool:
     """Whether to take a measurement one scalar at a time, which a user may have decided."""
     # Scalars are the cheaper way when all is small, and the safer: two sensors of one state
     # give an innovation covariance that is singular to rounding under a wide prior.
-    small = len(A) <= SMALL and A.size <= 16 * SMALL
+    m, n = A.shape
+    small = m <= SMALL and m * n <= 16 * SMALL and (m <= 3 or n <= 2 * SMALL)
     return small if sequential is None else bool(sequential)
 
 

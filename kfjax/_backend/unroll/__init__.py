@@ -6,6 +6,6 @@ is fast. So a traced program is read into a graph with one node for each matrix 
 each node a vector over the batch (`lanes`). An operation with no rule here runs as it stands.
 """
 
-from kfjax._backend.unroll.program import Program
+from kfjax._backend.unroll.program import Effort, Program
 
-__all__ = ["Program"]
+__all__ = ["Effort", "Program"]

@@ -47,14 +47,14 @@ class _Body:
     """The part of the graph that lies between a scope's placeholders and some outputs."""
 
     def __init__(self, graph: Graph, outputs: list[Node], depth: int) -> None:
-        self.outputs, self.depth, self.final = outputs, depth, graph.final
+        self.outputs, self.depth, self.fuses = outputs, depth, graph.fuses
         work, self.given = reach(outputs, depth)
         self.free = [node for node in self.given if node.depth < depth]
         self.weight = sum(node.weight for node in work)
 
     def __call__(self, known: dict[Node, Any], like: list[Node], width: int) -> list[Any]:
         """The outputs, each as wide as its counterpart in `like`."""
-        arrays = evaluate(self.outputs, self.depth, known, width, self.final)
+        arrays = evaluate(self.outputs, self.depth, known, width, self.fuses)
         outputs = zip(arrays, self.outputs, like, strict=True)
         return [lanes.widen(x, node, width, wanted.varying) for x, node, wanted in outputs]
 

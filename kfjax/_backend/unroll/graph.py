@@ -60,9 +60,10 @@ class Graph:
     A `final` graph will not be differentiated, so it can forget all that only guides derivatives.
     """
 
-    def __init__(self, largest: int, capacity: float, final: bool) -> None:
+    def __init__(self, largest: int, capacity: float, final: bool, fuses: bool) -> None:
         self.largest = largest
         self.final = final
+        self.fuses = fuses  # whether arithmetic is gathered into kernels
         self.capacity = capacity
         self.depth = 0
         self.memo: dict[Hashable, Any] = {}

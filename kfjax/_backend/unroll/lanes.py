@@ -102,11 +102,11 @@ def general(primitive: Any, params: dict[str, Any]) -> Compute:
         return primitive.bind(*arrays, **primitive.get_bind_params(params))
 
     def compute(node: Any, arrays: list[Any], width: int) -> Any:
-        if not node.varying:
-            return bind(*arrays)
         name = primitive.name
         if name == "dot_general" and _is_small(node, params):
             return _product(node, arrays, width, params["dimension_numbers"])
+        if not node.varying:
+            return bind(*arrays)
         if name in _LANES_LAST:
             return _LANES_LAST[name](node, params, width, *_widened(node, arrays, width))
         if name in _IGNORES_LAST_AXIS:
@@ -135,14 +135,17 @@ _LANES_LAST: dict[str, Callable[..., Any]] = {
         p["strides"] and (*p["strides"], 1),
     ),
 }
-_LONGEST_SUM = 32
+# The most terms in a product that is written as a sum, with lanes and without. XLA would call a
+# library, and so could not compile the loop as a whole.
+_LONGEST_SUM = {True: 32, False: 20}
 
 
 def _is_small(node: Any, params: dict[str, Any]) -> bool:
+    if any(a.dtype != node.dtype or not (node.varying or len(a.shape) > 1) for a in node.args):
+        return False
     summed = [node.args[0].shape[axis] for axis in params["dimension_numbers"][0][0]]
-    return 0 < int(np.prod(summed)) <= _LONGEST_SUM and all(
-        a.dtype == node.dtype for a in node.args
-    )
+    fits = node.varying or max(node.shape, default=1) <= _LONGEST_SUM[False]
+    return fits and 0 < int(np.prod(summed)) <= _LONGEST_SUM[node.varying]
 
 
 def product_operands(a: Any, b: Any, dimensions: Any, lanes: int = 0) -> tuple[Any, Any]:
@@ -166,6 +169,9 @@ def product_operands(a: Any, b: Any, dimensions: Any, lanes: int = 0) -> tuple[A
 def _product(node: Any, arrays: list[Any], width: int, dimensions: Any) -> Any:
     """A sum of elementwise products, fenced off so that XLA computes each operand only once."""
     arrays = [lax.optimization_barrier(x) for x in arrays]
-    a, b = (x if arg.varying else x[..., None] for x, arg in zip(arrays, node.args, strict=True))
-    a, b = product_operands(a, b, dimensions, lanes=1)
+    pairs = zip(arrays, node.args, strict=True)
+    a, b = (x[..., None] if node.varying and not arg.varying else x for x, arg in pairs)
+    a, b = product_operands(a, b, dimensions, lanes=int(node.varying))
+    if not node.varying:  # the rows fill the lanes instead, so a transpose must be made first
+        a, b = lax.optimization_barrier((a, b))
     return functools.reduce(jnp.add, [a[k] * b[k] for k in range(len(a))])

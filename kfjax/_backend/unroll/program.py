@@ -1,5 +1,6 @@
 """A function, traced once, that can then be run on a batch in the way that suits its size."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 
-from kfjax._backend.unroll import lanes, reader
+from kfjax._backend.unroll import kernels, lanes, reader
 from kfjax._backend.unroll.graph import Graph, Node, Unsuitable
 from kfjax._backend.unroll.python import as_python
 from kfjax._backend.unroll.schedule import evaluate, reach
@@ -17,6 +18,21 @@ from kfjax._backend.unroll.schedule import evaluate, reach
 _LARGEST_UNROLLED = 400  # entries in one array
 # The most operations in a program that is still to be differentiated, which multiplies them.
 _BUDGET_BEFORE_DERIVATIVES = 1500
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """How much compiling the data will repay.
+
+    Attributes:
+        budget: The most operations to write out entry by entry. Each takes about 2 ms to compile.
+        thorough: Whether also to rewrite a program that is over the budget, with its matrices
+            whole, or one that is still to be differentiated. Without it a single lane has no
+            kernels either, because XLA sets up their many buffers again at every call.
+    """
+
+    budget: int
+    thorough: bool = False
 
 
 class Program:
@@ -54,64 +70,60 @@ class Program:
         return jax.tree.map(lambda x: jnp.asarray(x)[None], alone)
 
     def unrolled(
-        self, args: Sequence[Any], batched: Sequence[bool], *, final: bool, budget: int
+        self, args: Sequence[Any], batched: Sequence[bool], *, final: bool, effort: Effort
     ) -> Any:
-        """The same as `plain`, entry by entry. A `final` run is faster, but has no derivatives.
-
-        The time to compile follows the number of operations. If there would be more than `budget`,
-        matrices stay whole, but the batch still becomes their last axis.
-        """
+        """The same as `plain`, entry by entry. A `final` run is faster, but has no derivatives."""
         width = _width(args, batched)
         varying = tuple(b and width > 1 for b in batched)
-        budget = budget if final else min(budget, _BUDGET_BEFORE_DERIVATIVES)
-        found = self._read(varying, _LARGEST_UNROLLED, budget, final)
-        if found is None and width > 1:
-            found = self._read(varying, 1, math.inf, final)
+        budget = effort.budget if final else min(effort.budget, _BUDGET_BEFORE_DERIVATIVES)
+        fuses = final and (effort.thorough or width > 1)
+        found = None
+        if budget and (final or effort.thorough):
+            found = self._read(varying, _LARGEST_UNROLLED, budget, final, fuses)
+        if found is None and (effort.thorough or (final and budget)):
+            found = self._read(varying, 1, math.inf, final, fuses)
         if found is None:
             return self.plain(args, batched)
         inputs, outputs = found
-        arrays = [
-            jnp.moveaxis(x, 0, -1) if v else x[0] if b else x
-            for x, b, v in zip(args, batched, varying, strict=True)
-        ]
-        arrays = evaluate(outputs, 0, dict(zip(inputs, arrays, strict=True)), width, final)
-        flat = [
-            jnp.moveaxis(lanes.widen(x, n, width), -1, 0)
-            for x, n in zip(arrays, outputs, strict=True)
-        ]
+
+        def run(args: Sequence[Any]) -> list[Any]:
+            arrays = [
+                jnp.moveaxis(x, 0, -1) if v else x[0] if b else x
+                for x, b, v in zip(args, batched, varying, strict=True)
+            ]
+            arrays = evaluate(outputs, 0, dict(zip(inputs, arrays, strict=True)), width, fuses)
+            pairs = zip(arrays, outputs, strict=True)
+            return [jnp.moveaxis(lanes.widen(x, node, width), -1, 0) for x, node in pairs]
+
+        like = [jax.ShapeDtypeStruct((width, *node.shape), node.dtype) for node in outputs]
+        flat = run(args) if effort.thorough else kernels.all_in_one(run, args, like)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
     def once(self, args: Sequence[Any], budget: int) -> Any:
-        """The outputs for one member: entry by entry, unless a derivative is taken.
-
-        There are no kernels here, because XLA sets up their many buffers again at every call.
-        """
-        found = self._read((False,) * len(args), _LARGEST_UNROLLED, budget, True)
-        if found is None:
-            return self(*args)
+        """The outputs for one member: entry by entry, unless a derivative is taken."""
 
         @jax.custom_jvp
         def run(*args: Any) -> Any:
-            flat = evaluate(found[1], 0, dict(zip(found[0], args, strict=True)), 1, False)
-            return jax.tree.unflatten(jax.tree.structure(self.outputs), [*map(jnp.asarray, flat)])
+            outputs = self.unrolled(args, [False] * len(args), final=True, effort=Effort(budget))
+            return jax.tree.map(lambda x: x[0], outputs)
 
         run.defjvp(lambda primals, tangents: jax.jvp(self, primals, tangents))
         return run(*args)
 
     def in_python(self, budget: int) -> Callable[..., Any] | None:
         """For a small program whose output is one vector, the same as a function of lists."""
-        count = len(self._closed.in_avals)
-        found = not self.captured and self._read((False,) * count, _LARGEST_UNROLLED, budget, True)
+        same = (False,) * len(self._closed.in_avals)
+        found = not self.captured and self._read(same, _LARGEST_UNROLLED, budget, True, False)
         try:
             return as_python(found[0], *found[1]) if found else None
         except Unsuitable:
             return None
 
     def _read(
-        self, varying: tuple[bool, ...], largest: int, budget: float, final: bool
+        self, varying: tuple[bool, ...], largest: int, budget: float, final: bool, fuses: bool
     ) -> tuple[list[Node], list[Node]] | None:
         # The graph also holds dead nodes, and those of each attempt at a loop's invariants.
-        graph = Graph(largest, max(8 * budget, 20_000), final)
+        graph = Graph(largest, 12 * budget + 2000, final, fuses)
         avals = [*map(jax.typeof, self.captured), *self._closed.in_avals]
         inputs = [Node(a.shape, a.dtype, v) for a, v in zip(avals, varying, strict=True)]
         try:

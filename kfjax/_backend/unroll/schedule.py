@@ -45,7 +45,7 @@ def reach(outputs: Iterable[Node], depth: int) -> tuple[list[Node], list[Node]]:
 
 
 def evaluate(
-    outputs: list[Node], depth: int, known: dict[Node, Any], width: int, final: bool
+    outputs: list[Node], depth: int, known: dict[Node, Any], width: int, fuses: bool
 ) -> list[Any]:
     """The arrays of `outputs`, on `width` lanes, from those of the nodes that are `known`."""
     work, _ = reach(outputs, depth)
@@ -66,7 +66,7 @@ def evaluate(
             if repeated[node] * (len(users[node]) - 1) > _MOST_REPEATED:
                 known[node], repeated[node] = lax.optimization_barrier(known[node]), 0
 
-    for task in _tasks(work, users) if final else work:
+    for task in _tasks(work, users) if fuses else work:
         if isinstance(task, Node):
             write(task)
         else:
