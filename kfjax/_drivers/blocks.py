@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -26,8 +27,16 @@ class Plan:
 
     effort: Effort
     block: int  # the most tracks that run together
+    whole_block: int  # the same, if the program is too large to take its matrices apart
     devices: tuple[Any, ...]  # empty to stay where the data is
     shared: bool  # whether all tracks have the same covariances
+    differentiated: bool  # whether it is known that a derivative is being taken
+
+    def fitted_to(self, program: Program, own: list[bool], final: bool) -> "Plan":
+        if self.block == self.whole_block:
+            return self
+        whole = program.stays_whole(own, final=final, effort=self.effort)
+        return dataclasses.replace(self, block=self.whole_block) if whole else self
 
 
 Block = Callable[[list[Array]], Any]
@@ -45,7 +54,21 @@ def over_tracks(program: Program, args: list[Array], own: list[bool], plan: Plan
         return outcome, _by_recomputing(program, args, own, moved, plan, outcome.fault == 0)
 
     run = _with_derivative(program, own, plan, derivative)
+    if plan.differentiated and not plan.shared and not program.outputs.fields:
+        # JAX would trace the rewrite of the values, only to replace it with the gradient's.
+        unused = dataclasses.replace(plan, effort=Effort(0))
+        return _with_derivative(program, own, unused, derivative)(args)
     return run(args)
+
+
+def is_differentiated(leaves: list[Any]) -> bool:
+    """Whether the innermost transformation of any of these takes a derivative."""
+    traced, called = [x for x in leaves if isinstance(x, jax.core.Tracer)], []
+    if traced:
+        probe = jax.custom_jvp(lambda *xs: xs)
+        probe.defjvp(lambda primals, tangents: called.append(True) or (primals, tangents))
+        probe(*(x for x in traced if jnp.issubdtype(x.dtype, jnp.floating)))
+    return bool(called)
 
 
 def _with_derivative(
@@ -55,7 +78,8 @@ def _with_derivative(
 
     @jax.custom_jvp
     def run(args: list[Array]) -> Any:
-        return _in_blocks(lambda block: _run(program, block, own, plan, True), args, own, plan)
+        block = functools.partial(_run, program, own=own, plan=plan, final=True)
+        return _in_blocks(block, args, own, plan.fitted_to(program, own, True))
 
     def jvp(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
         moved = {

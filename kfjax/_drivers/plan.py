@@ -19,6 +19,8 @@ _BUDGETS = 1000, 4000
 _MUCH_DATA = 2**15  # steps in all
 _MUCH_ARITHMETIC = 2**21  # the same, times the cube of the number of states
 _FEWEST_LANES, _BLOCK = 8, 16
+# LLVM writes out a short loop over fewer lanes than this, and then does not vectorise it.
+_BLOCK_WHEN_WHOLE = 64
 # With shared covariances a track holds only its mean, so many more fit in the cache.
 _BLOCK_WHEN_SHARED = 128
 _CACHE = 2**10  # numbers in the covariances of one block, if it is to stay in the nearest cache
@@ -31,6 +33,7 @@ def plan_for(
     where: tuple[Place, ...],
     tuning: Tuning,
     anchored: bool,
+    differentiated: bool,
 ) -> Plan:
     tracks, steps, m = part.shape
 
@@ -49,7 +52,10 @@ def plan_for(
     own = -(-tracks // max(len(devices), 1))
     block = tuning.block or (_block(own, size, shared) if on_cpu else tracks)
     unroll = tuning.unroll if on_cpu else bool(tuning.unroll)
-    return Plan(_effort(work, size, min(block, own), unroll), block, devices, shared)
+    effort = _effort(work, size, min(block, own), unroll)
+    wider = effort.budget and not tuning.block and 1 < block < _BLOCK_WHEN_WHOLE
+    whole_block = _BLOCK_WHEN_WHOLE if wider else block
+    return Plan(effort, block, whole_block, devices, shared, differentiated)
 
 
 def _block(tracks: int, size: int, shared: bool) -> int:

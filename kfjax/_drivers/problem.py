@@ -16,7 +16,7 @@ from kfjax._backend.config import Tuning, current_tuning
 from kfjax._backend.records import STATIC, record
 from kfjax._backend.unroll import Program
 from kfjax._drivers.apart import run_apart
-from kfjax._drivers.blocks import one_track, over_tracks
+from kfjax._drivers.blocks import is_differentiated, one_track, over_tracks
 from kfjax._drivers.data import Data
 from kfjax._drivers.groups import Group, group
 from kfjax._drivers.parallel import in_parallel
@@ -61,7 +61,8 @@ class Problem:
             leaves, structure = jax.tree.flatten((*system, part))
             # JAX 0.10 remembers an array's precision by its identity, even if x64 has changed.
             leaves = [x.view() if isinstance(x, np.ndarray) else x for x in leaves]
-            settings = self.patterns, self.dtype, tuning, _is_anchored(leaves), batched
+            context = _is_anchored(leaves), is_differentiated(leaves)
+            settings = self.patterns, self.dtype, tuning, context, batched
             outcomes.append(_run(kernel, structure, *settings, leaves))
         return outcomes
 
@@ -118,7 +119,7 @@ def _run(
     patterns: tuple[Pattern | None, ...],
     dtype: Any,
     tuning: Tuning,
-    anchored: bool,
+    context: tuple[bool, bool],
     batched: bool,
     leaves: list[Array],
 ) -> Outcome:
@@ -130,7 +131,7 @@ def _run(
     def track(*leaves: Array) -> Track:
         return Track(leaves, structure, patterns, part.shape[1])
 
-    plan = plan_for(track, one, part, where, tuning, anchored)
+    plan = plan_for(track, one, part, where, tuning, *context)
     apart = functools.partial(run_apart, kernel, shared=plan.shared)
     run = apart if plan.effort.thorough else kernel
     outcome = over_tracks(Program(lambda *xs: run(track(*xs)), one), leaves, own, plan)

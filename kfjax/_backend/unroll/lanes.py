@@ -107,6 +107,9 @@ def general(primitive: Any, params: dict[str, Any]) -> Compute:
             return _product(node, arrays, width, params["dimension_numbers"])
         if not node.varying:
             return bind(*arrays)
+        if name == "reduce_sum" and _is_short_sum(node, params):
+            (x,), (axis,) = arrays, params["axes"]
+            return _fenced_sum([lax.index_in_dim(x, k, axis, False) for k in range(x.shape[axis])])
         if name in _LANES_LAST:
             return _LANES_LAST[name](node, params, width, *_widened(node, arrays, width))
         if name in _IGNORES_LAST_AXIS:
@@ -138,6 +141,7 @@ _LANES_LAST: dict[str, Callable[..., Any]] = {
 # The most terms in a product that is written as a sum, with lanes and without. XLA would call a
 # library, and so could not compile the loop as a whole.
 _LONGEST_SUM = {True: 32, False: 20}
+_FEWEST_FENCED = 12  # entries in the terms of a sum; each fence takes time to compile
 
 
 def _is_small(node: Any, params: dict[str, Any]) -> bool:
@@ -174,4 +178,16 @@ def _product(node: Any, arrays: list[Any], width: int, dimensions: Any) -> Any:
     a, b = product_operands(a, b, dimensions, lanes=int(node.varying))
     if not node.varying:  # the rows fill the lanes instead, so a transpose must be made first
         a, b = lax.optimization_barrier((a, b))
-    return functools.reduce(jnp.add, [a[k] * b[k] for k in range(len(a))])
+    return _fenced_sum([a[k] * b[k] for k in range(len(a))])
+
+
+def _is_short_sum(node: Any, params: dict[str, Any]) -> bool:
+    shape, axes = node.args[0].shape, params["axes"]
+    short = len(axes) == 1 and shape[axes[0]] <= _LONGEST_SUM[True]
+    return short and np.prod(shape) >= _FEWEST_FENCED
+
+
+def _fenced_sum(terms: list[Any]) -> Any:
+    """XLA would compute it again inside each loop that uses it, and then not vectorise those."""
+    total = functools.reduce(jnp.add, terms)
+    return lax.optimization_barrier(total) if len(terms) > 1 else total

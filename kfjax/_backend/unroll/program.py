@@ -19,6 +19,8 @@ _LARGEST_UNROLLED = 400  # entries in one array
 # The most operations in a program that is still to be differentiated, which multiplies them.
 _BUDGET_BEFORE_DERIVATIVES = 1500
 
+Read = tuple[list[Node], list[Node]]  # the inputs and outputs of a graph
+
 
 @dataclasses.dataclass(frozen=True)
 class Effort:
@@ -47,6 +49,7 @@ class Program:
             traced: Any = jax.make_jaxpr(function, return_shape=True)(*args)
         self._closed, self.outputs = traced
         self.captured = [c for c in self._closed.consts if isinstance(c, jax.core.Tracer)]
+        self._readings: dict[Any, Read | None] = {}
 
     def _operands(self, args: Sequence[Any], convert: Callable[[Any], Any]) -> list[Any]:
         rest = iter(args)
@@ -75,12 +78,9 @@ class Program:
         """The same as `plain`, entry by entry. A `final` run is faster, but has no derivatives."""
         width = _width(args, batched)
         varying = tuple(b and width > 1 for b in batched)
-        budget = effort.budget if final else min(effort.budget, _BUDGET_BEFORE_DERIVATIVES)
         fuses = final and (effort.thorough or width > 1)
-        found = None
-        if budget and (final or effort.thorough):
-            found = self._read(varying, _LARGEST_UNROLLED, budget, final, fuses)
-        if found is None and (effort.thorough or (final and budget)):
+        found = self._by_entries(varying, final, effort)
+        if found is None and (effort.thorough or (final and effort.budget)):
             found = self._read(varying, 1, math.inf, final, fuses)
         if found is None:
             return self.plain(args, batched)
@@ -98,6 +98,19 @@ class Program:
         like = [jax.ShapeDtypeStruct((width, *node.shape), node.dtype) for node in outputs]
         flat = run(args) if effort.thorough else kernels.all_in_one(run, args, like)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+
+    def stays_whole(self, batched: Sequence[bool], *, final: bool, effort: Effort) -> bool:
+        """Whether `unrolled` would leave the matrices of a batch whole."""
+        return self._by_entries(tuple(batched), final, effort) is None
+
+    def _by_entries(self, varying: tuple[bool, ...], final: bool, effort: Effort) -> Read | None:
+        if not (effort.budget and (final or effort.thorough)):
+            return None
+        budget = effort.budget if final else min(effort.budget, _BUDGET_BEFORE_DERIVATIVES)
+        key = varying, _LARGEST_UNROLLED, budget, final, final and (effort.thorough or any(varying))
+        if key not in self._readings:
+            self._readings[key] = self._read(*key)
+        return self._readings[key]
 
     def once(self, args: Sequence[Any], budget: int) -> Any:
         """The outputs for one member: entry by entry, unless a derivative is taken."""
@@ -121,9 +134,9 @@ class Program:
 
     def _read(
         self, varying: tuple[bool, ...], largest: int, budget: float, final: bool, fuses: bool
-    ) -> tuple[list[Node], list[Node]] | None:
+    ) -> Read | None:
         # The graph also holds dead nodes, and those of each attempt at a loop's invariants.
-        graph = Graph(largest, 12 * budget + 2000, final, fuses)
+        graph = Graph(largest, 6 * budget + 4000, final, fuses)
         avals = [*map(jax.typeof, self.captured), *self._closed.in_avals]
         inputs = [Node(a.shape, a.dtype, v) for a, v in zip(avals, varying, strict=True)]
         try:
