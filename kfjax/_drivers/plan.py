@@ -54,6 +54,7 @@ def plan_for(
     unroll = tuning.unroll if on_cpu else bool(tuning.unroll)
     effort = _effort(work, size, min(block, own), unroll)
     wider = effort.budget and not tuning.block and 1 < block < _BLOCK_WHEN_WHOLE
+    wider = wider and size**2 * _BLOCK_WHEN_WHOLE <= 12 * _CACHE
     whole_block = _BLOCK_WHEN_WHOLE if wider else block
     return Plan(effort, block, whole_block, devices, shared, differentiated)
 

@@ -110,6 +110,8 @@ def general(primitive: Any, params: dict[str, Any]) -> Compute:
         if name == "reduce_sum" and _is_short_sum(node, params):
             (x,), (axis,) = arrays, params["axes"]
             return _fenced_sum([lax.index_in_dim(x, k, axis, False) for k in range(x.shape[axis])])
+        if name in ("concatenate", "stack") and np.prod(node.shape) > _LONGEST_SUM[True]:
+            return lax.optimization_barrier(bind(*_widened(node, arrays, width)))
         if name in _LANES_LAST:
             return _LANES_LAST[name](node, params, width, *_widened(node, arrays, width))
         if name in _IGNORES_LAST_AXIS:
