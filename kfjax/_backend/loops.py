@@ -1,7 +1,9 @@
 """Control flow that stays cheap under `vmap` and differentiates in both modes."""
 
+import contextlib
+import contextvars
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -46,6 +48,42 @@ def when(condition: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:
     )
 
 
+def over_rows(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: tuple[Any, ...], *, rolled: bool
+) -> tuple[Any, Any]:
+    """`lax.scan`, written out step by step unless it is `rolled`."""
+    if rolled:
+        return lax.scan(step, carry, rows)
+    outputs = []
+    for i in range(len(rows[0])):
+        carry, output = step(carry, tuple(x[i] for x in rows))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *xs: jnp.stack(xs), *outputs)
+
+
+_writing_out = contextvars.ContextVar("writing_out", default=False)
+
+
+def writing_out() -> bool:
+    """Whether there is enough data to repay writing out a short loop with a long body."""
+    return _writing_out.get()
+
+
+@contextlib.contextmanager
+def write_out(wanted: bool) -> Iterator[None]:
+    """Sets `writing_out` for what is traced in this context."""
+    token = _writing_out.set(wanted)
+    try:
+        yield
+    finally:
+        _writing_out.reset(token)
+
+
+def recomputed(function: Callable[..., T]) -> Callable[..., T]:
+    """Reverse mode keeps only the arguments of this function, and runs it again."""
+    return jax.checkpoint(function, prevent_cse=False)
+
+
 def repeat_while(
     unfinished: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], value: T, limit: int
 ) -> T:
@@ -54,17 +92,16 @@ def repeat_while(
     It is a nest of short scans that skip their remaining rounds once the work is done, so the time
     follows the rounds taken, and the memory the logarithm of the limit.
     """
-    levels = max(1, round(math.log(limit, 12)))
+    levels = max(1, round(math.log(limit, 32)))
     rounds = math.ceil(limit ** (1 / levels) - 1e-9)
 
     def nest(inner: Callable[[T], T]) -> Callable[[T], T]:
         def step(value: T, _: Any) -> tuple[T, None]:
+            # Else a skipped round would fill with zeros all that `inner` keeps for reverse mode.
             needed = anywhere(unfinished(value))
-            return lax.cond(needed, inner, lambda v: v, value), None
+            return lax.cond(needed, recomputed(inner), lambda v: v, value), None
 
-        return lambda value: lax.scan(
-            jax.checkpoint(step, prevent_cse=False), value, length=rounds
-        )[0]
+        return lambda value: lax.scan(recomputed(step), value, length=rounds)[0]
 
     loop = lambda value: select(unfinished(value), body(value), value)  # noqa: E731
     for _ in range(levels):

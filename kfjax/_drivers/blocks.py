@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from kfjax._backend.loops import recomputed
 from kfjax._backend.unroll import Effort, Program
 from kfjax._drivers.track import Outcome
 
@@ -146,7 +147,7 @@ def _by_recomputing(
 ) -> Outcome:
     """The derivative of any outputs. Reverse mode keeps a block's inputs, and runs it again."""
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
+    @recomputed
     def block(args: list[Array]) -> Outcome:
         *args, ok = args
         if plan.shared:

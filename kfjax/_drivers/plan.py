@@ -1,5 +1,6 @@
 """Choosing how to run a group of tracks on this hardware."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,8 @@ from kfjax._model.places import Place
 
 _MOST_STATES_UNROLLED = 20
 # Operations to write out. Up to the first number, that compiles as quickly as whole matrices do.
-_BUDGETS = 1000, 4000
+_BUDGETS = 1100, 4000
+_FORCED_BUDGET = 2200  # where the user asks for the rewrite
 _MUCH_DATA = 2**15  # steps in all
 _MUCH_ARITHMETIC = 2**21  # the same, times the cube of the number of states
 _FEWEST_LANES, _BLOCK = 8, 16
@@ -69,14 +71,16 @@ def _block(tracks: int, size: int, shared: bool) -> int:
 
 
 def _effort(work: int, size: int, lanes: int, unroll: bool | None) -> Effort:
-    """The time to compile may grow with the square root of the data, within limits."""
+    """The time to compile may grow with the data, within limits."""
     budget = int(np.clip(16 * work**0.5, *_BUDGETS))
     if unroll is not None:
-        return Effort(max(budget, 2200), thorough=True) if unroll else Effort(0)
+        return Effort(max(budget, _FORCED_BUDGET), math.inf, thorough=True) if unroll else Effort(0)
+    thorough = work >= _MUCH_DATA
+    whole_budget = math.inf if thorough else max(work, _BUDGETS[0])
     if size > _MOST_STATES_UNROLLED:
-        # The matrices stay whole, but what does not change is still computed only once.
-        return Effort(int(lanes == 1))
-    return Effort(budget if lanes > 1 else _BUDGETS[0], thorough=work >= _MUCH_DATA)
+        # There are no lanes, but what does not change is still computed only once.
+        return Effort(0, whole_budget if lanes == 1 else 0)
+    return Effort(budget if lanes > 1 else _BUDGETS[0], whole_budget, thorough)
 
 
 def _leaves_covariances_shared(place: Place) -> bool:

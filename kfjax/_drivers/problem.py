@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._backend.config import Tuning, current_tuning
+from kfjax._backend.loops import write_out
 from kfjax._backend.records import STATIC, record
 from kfjax._backend.unroll import Program
 from kfjax._drivers.apart import run_apart
@@ -134,7 +135,9 @@ def _run(
     plan = plan_for(track, one, part, where, tuning, *context)
     apart = functools.partial(run_apart, kernel, shared=plan.shared)
     run = apart if plan.effort.thorough else kernel
-    outcome = over_tracks(Program(lambda *xs: run(track(*xs)), one), leaves, own, plan)
+    with write_out(plan.effort.thorough):
+        program = Program(lambda *xs: run(track(*xs)), one)
+    outcome = over_tracks(program, leaves, own, plan)
     return outcome if batched else jax.tree.map(lambda x: x[0], outcome)
 
 

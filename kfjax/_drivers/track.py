@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from kfjax._backend.loops import recomputed
 from kfjax._drivers.patterns import Pattern, impose
 from kfjax._methods.method import Details, Method
 from kfjax._model.faults import Code, first_of
@@ -114,7 +115,7 @@ class Track:
             return jnp.concatenate([leaf, padding]).reshape(count, size, *leaf.shape[1:])
 
         index = jnp.arange(size * count, dtype=jnp.int32).reshape(count, size)
-        piece = _recomputed(functools.partial(lax.scan, self._stepper(silent, True)))
+        piece = recomputed(functools.partial(lax.scan, self._stepper(silent, True)))
         return lax.scan(piece, carry, (index, [*map(cut, self._series())], None))[0]
 
     def _series(self) -> list[Array]:
@@ -129,7 +130,7 @@ class Track:
                 lambda a, old: jnp.asarray(a, jnp.result_type(old)), new, carry
             ), out
 
-        return _recomputed(step)
+        return recomputed(step)  # which is faster than storing a step, as well as smaller
 
     def _frame(self, index: Int[Array, ""], rows: list[Array], padded: bool) -> Frame:
         rest, pairs = iter(rows), zip(self.leaves, places(self.structure), strict=True)
@@ -146,8 +147,3 @@ class Track:
         now = Instant(t, group.dt if timed else jnp.ones((), dtype), group.u, timed)
         step = Step(model, now, group.y, seen)
         return Frame(method, step, index, real, index < length - 1, extra)
-
-
-def _recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Recomputing a step in reverse mode is faster than storing it, as well as smaller."""
-    return jax.checkpoint(function, prevent_cse=False)

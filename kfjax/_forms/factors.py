@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import SMALL, safe_divide
-from kfjax._forms.form import ScalarUpdate, flush, over_rows
+from kfjax._backend.loops import over_rows
+from kfjax._forms.form import ScalarUpdate, flush
 from kfjax._model.maps import Scalar
 
 Square = Float[Array, "n n"]

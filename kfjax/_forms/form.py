@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from kfjax._backend.linalg import SMALL, decorrelate, diagonal, rounding
+from kfjax._backend.loops import over_rows
 from kfjax._model.faults import Code, Fault, fault_if
 from kfjax._model.maps import Noise
 
@@ -125,19 +125,6 @@ def in_turn(update: Update, spread: Any, scalars: Scalars, *, rolled: bool) -> C
     start, rows = (spread, jnp.zeros_like(scalars.H.T)), (*scalars, np.arange(len(scalars.r)))
     (spread, gain), (whitener, variances) = over_rows(step, start, rows, rolled=rolled)
     return Conditioned(spread, gain, whitener, variances, lost(variances, scalars.r))
-
-
-def over_rows(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: tuple[Any, ...], *, rolled: bool
-) -> tuple[Any, Any]:
-    """`lax.scan`, written out step by step unless it is `rolled`."""
-    if rolled:
-        return lax.scan(step, carry, rows)
-    outputs = []
-    for i in range(len(rows[0])):
-        carry, output = step(carry, tuple(x[i] for x in rows))
-        outputs.append(output)
-    return carry, jax.tree.map(lambda *xs: jnp.stack(xs), *outputs)
 
 
 def flush(x: Array, terms: Array, allowance: float | None = None) -> Array:

@@ -1,15 +1,16 @@
 """Dormand and Prince's fifth-order Runge-Kutta method, with steps that adapt to its error."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from kfjax._backend.loops import repeat_while, select
+from kfjax._backend.loops import over_rows, repeat_while, select, writing_out
 from kfjax._model.maps import Scalar
 
 Z = TypeVar("Z")
@@ -23,21 +24,34 @@ _STAGES = (
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+# For each stage: its share of the step, and its weights in the next stages and in the error.
+_TIMES = (0, *map(sum, _STAGES))
+_WEIGHTS = [[*(row[i] for row in _STAGES[i:]), *[0] * i] for i in range(len(_TIMES))]
 
 
 def runge_kutta(rate: Callable[[Z, Scalar], Z], z: Z, s: Scalar, h: Scalar) -> tuple[Z, Z]:
-    """One step of dz/ds = rate(z, s), and an estimate of its error."""
+    """One step of dz/ds = rate(z, s), and an estimate of its error.
 
-    def combine(weights: Sequence[float], rates: list[Z]) -> Z:
-        return jax.tree.map(
-            lambda *ks: h * sum(w * k for w, k in zip(weights, ks, strict=True) if w), *rates
-        )
+    The loop over the stages carries, for each one to come, the weighted sum of the rates so far.
+    """
 
-    rates, end = [rate(z, s)], z
-    for weights in _STAGES:
-        end = jax.tree.map(jnp.add, z, combine(weights, rates))
-        rates.append(rate(end, s + sum(weights) * h))
-    return end, combine(_ERROR, rates)
+    def plus(total: Z, weight: Scalar, term: Z) -> Z:
+        if isinstance(weight, np.floating) and weight == 0:
+            return total
+        return jax.tree.map(lambda a, b: a + weight * b, total, term)
+
+    def stage(carry: tuple[Z, list[Z], Z], row: tuple[Array, ...]) -> tuple[Any, None]:
+        (_, (slope, *later), error), (time, weights, error_weight) = carry, row
+        point = plus(z, h, slope)
+        k = rate(point, s + time * h)
+        sums = [plus(total, w, k) for total, w in zip([*later, zero], weights, strict=True)]
+        return (point, sums, plus(error, error_weight, k)), None
+
+    zero = jax.tree.map(jnp.zeros_like, z)
+    start = z, [zero] * len(_STAGES), zero
+    rows = tuple(np.array(x, h.dtype) for x in (_TIMES, _WEIGHTS, _ERROR))
+    end, _, error = over_rows(stage, start, rows, rolled=not writing_out())[0]
+    return end, jax.tree.map(lambda x: h * x, error)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -67,14 +67,16 @@ def unknown_operations(own, shared):
     return solved[jnp.argmax(own[0])] + network(jnp.sort(own[1])) + chosen * doubled(own[2])
 
 
-def check(function, seed, derivatives, effort=Effort(5000, True)):
+def check(function, seed, derivatives, effort=Effort(5000, np.inf, True)):
     rng = np.random.default_rng(seed)
     args = [jnp.asarray(rng.normal(size=(5, 3, 3))), jnp.asarray(rng.normal(size=(3, 3)))]
     traced = Program(function, [args[0][0], args[1]])
     plain = jax.vmap(function, (0, None))
 
     def rewritten(*args, final=False):
-        return traced.unrolled(args, [True, False], final=final, effort=Effort(budget, True))
+        return traced.unrolled(
+            args, [True, False], final=final, effort=Effort(budget, np.inf, True)
+        )
 
     def with_derivatives(f):
         gradient = jax.grad(lambda *args: jnp.sin(f(*args)).sum(), (0, 1))
@@ -91,13 +93,13 @@ each_way = pytest.mark.parametrize("budget", [5000, 0], ids=["entries", "whole m
 @each_way
 @pytest.mark.parametrize("seed", range(6))
 def test_random_programs(seed, budget):
-    check(random_program(seed), seed, derivatives=seed < 2, effort=Effort(budget, True))
+    check(random_program(seed), seed, derivatives=seed < 2, effort=Effort(budget, np.inf, True))
 
 
 @each_way
 @pytest.mark.parametrize("function", [loops, unknown_operations])
 def test_control_flow_and_unknown_operations(function, budget):
-    check(function, 0, derivatives=True, effort=Effort(budget, True))
+    check(function, 0, derivatives=True, effort=Effort(budget, np.inf, True))
 
 
 def test_arithmetic_as_one_kernel(monkeypatch):
@@ -110,7 +112,11 @@ def test_arithmetic_as_one_kernel(monkeypatch):
     args = [jnp.ones((5, 3, 3)), jnp.ones((3, 3))]
     traced = Program(function, [args[1]] * 2)
     assert " reduce[" in str(
-        jax.make_jaxpr(lambda: traced.unrolled(args, [True, False], final=True, effort=Effort(5000, True)))()
+        jax.make_jaxpr(
+            lambda: traced.unrolled(
+                args, [True, False], final=True, effort=Effort(5000, np.inf, True)
+            )
+        )()
     )
 
 

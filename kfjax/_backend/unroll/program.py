@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -28,12 +27,13 @@ class Effort:
 
     Attributes:
         budget: The most operations to write out entry by entry. Each takes about 2 ms to compile.
-        thorough: Whether also to rewrite a program that is over the budget, with its matrices
-            whole, or one that is still to be differentiated. Without it a single lane has no
-            kernels either, because XLA sets up their many buffers again at every call.
+        whole_budget: Failing that, the most to rewrite with the matrices whole.
+        thorough: Whether also to rewrite a program that is still to be differentiated. Without it a
+            single lane has no kernels either, because XLA sets up their buffers at every call.
     """
 
     budget: int
+    whole_budget: float = 0
     thorough: bool = False
 
 
@@ -80,8 +80,8 @@ class Program:
         varying = tuple(b and width > 1 for b in batched)
         fuses = final and (effort.thorough or width > 1)
         found = self._by_entries(varying, final, effort)
-        if found is None and (effort.thorough or (final and effort.budget)):
-            found = self._read(varying, 1, math.inf, final, fuses)
+        if found is None and effort.whole_budget and (final or effort.thorough):
+            found = self._read(varying, 1, effort.whole_budget, final, fuses)
         if found is None:
             return self.plain(args, batched)
         inputs, outputs = found

@@ -103,8 +103,8 @@ def _apply(graph: Graph, eqn: Any, args: list[Value]) -> list[Value]:
         if flags.value is not None:
             return [literal(graph, flags.value.any())]
         return [graph.settle(graph.node("any", lanes.any_lane, [flags], (), avals[0].dtype, False))]
-    if name == "jit":
-        return read(graph, eqn.params["jaxpr"], args)
+    if name in ("jit", "closed_call", "eval_jaxpr"):
+        return read(graph, eqn.params.get("jaxpr", eqn.params.get("call_jaxpr")), args)
     if graph.final and name in ("custom_jvp_call", "custom_vjp_call"):
         return read(graph, eqn.params["call_jaxpr"], args)
     results = None
