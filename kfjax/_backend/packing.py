@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import weakref
 from typing import Any
 
 import jax
@@ -31,15 +32,24 @@ class Layout:
     def unpack(self, packed: Any) -> Any:
         return self.structure.unflatten([self.leaf(packed, i) for i in range(len(self.types))])
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy of the structure itself would not know equinox's own markers again.
+        return _layout_like, (self.structure.unflatten([0] * len(self.types)), self.types)
 
-_layout = functools.cache(Layout)
+
+_layouts: weakref.WeakValueDictionary[Any, Layout] = weakref.WeakValueDictionary()
+
+
+def _layout_like(tree: Any, types: tuple[Any, ...]) -> Layout:
+    structure = jax.tree.structure(tree)
+    return _layouts.setdefault((structure, types), Layout(structure, types))
 
 
 def pack(tree: Any, dtype: Any) -> tuple[Layout, Any]:
-    leaves, structure = jax.tree.flatten(tree)
+    leaves = jax.tree.leaves(tree)
     # NumPy spares JAX compiling a concatenation of its own.
     xp = jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else np
     leaves = [xp.asarray(leaf) for leaf in leaves]
     types = tuple((x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves)
     pieces = [xp.zeros(0, dtype), *(leaf.astype(dtype).ravel() for leaf in leaves)]
-    return _layout(structure, types), xp.concatenate(pieces)
+    return _layout_like(tree, types), xp.concatenate(pieces)

@@ -6,15 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from kfjax._backend.loops import recomputed
+from kfjax._backend.tangents import moving, replaced
 from kfjax._backend.unroll import Effort, Program
 from kfjax._drivers.track import Outcome
 
@@ -62,16 +61,6 @@ def over_tracks(program: Program, args: list[Array], own: list[bool], plan: Plan
     return run(args)
 
 
-def is_differentiated(leaves: list[Any]) -> bool:
-    """Whether the innermost transformation of any of these takes a derivative."""
-    traced, called = [x for x in leaves if isinstance(x, jax.core.Tracer)], []
-    if traced:
-        probe = jax.custom_jvp(lambda *xs: xs)
-        probe.defjvp(lambda primals, tangents: called.append(True) or (primals, tangents))
-        probe(*(x for x in traced if jnp.issubdtype(x.dtype, jnp.floating)))
-    return bool(called)
-
-
 def _with_derivative(
     program: Program, own: list[bool], plan: Plan, derivative: Callable[..., Any]
 ) -> Block:
@@ -83,12 +72,7 @@ def _with_derivative(
         return _in_blocks(block, args, own, plan.fitted_to(program, own, True))
 
     def jvp(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
-        moved = {
-            i: tangent
-            for i, tangent in enumerate(tangents[0])
-            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-        }
-        return derivative(primals[0], moved)
+        return derivative(primals[0], moving(tangents[0]))
 
     run.defjvp(jvp, symbolic_zeros=True)
     return run
@@ -109,7 +93,7 @@ def _by_gradients(
 
     def with_gradients(*args: Array) -> tuple[Outcome, dict[int, Array]]:
         def likelihood(values: dict[int, Array]) -> tuple[Array, Outcome]:
-            outcome = program(*_replaced(list(args), values))
+            outcome = program(*replaced(args, values))
             return outcome.log_likelihood, outcome
 
         gradients, outcome = jax.grad(likelihood, has_aux=True)({i: args[i] for i in moved})
@@ -118,7 +102,7 @@ def _by_gradients(
     def second_derivative(args: list[Array], moved: dict[int, Array]) -> Any:
         def run(values: dict[int, Array]) -> Any:
             block = functools.partial(_run, both, own=own, plan=plan, final=False)
-            return _in_blocks(block, _replaced(args, values), own, plan)
+            return _in_blocks(block, replaced(args, values), own, plan)
 
         return jax.jvp(run, ({i: args[i] for i in moved},), (moved,))
 
@@ -156,20 +140,16 @@ def _by_recomputing(
         values = {i: args[i] if own[i] else lax.broadcast(args[i], ok.shape) for i in moved}
         values = {i: _where(ok, x, lax.stop_gradient(x)) for i, x in values.items()}
         widened = [o or i in moved for i, o in enumerate(own)]
-        return _run(program, _replaced(args, values), widened, plan, False)
+        return _run(program, replaced(args, values), widened, plan, False)
 
     def everything(values: dict[int, Array]) -> Outcome:
-        inputs = _replaced(args, values)
+        inputs = replaced(args, values)
         if plan.shared:  # the parameters stay whole, so a sound track stands in for a failed one
             pairs = zip(inputs, own, strict=True)
             inputs = [_where(ok, x, x[jnp.argmax(ok)][None]) if o else x for x, o in pairs]
         return _in_blocks(block, [*inputs, ok], [*own, True], plan)
 
     return jax.jvp(everything, ({i: args[i] for i in moved},), (moved,))[1]
-
-
-def _replaced(args: list[Array], values: dict[int, Array]) -> list[Array]:
-    return [values.get(i, arg) for i, arg in enumerate(args)]
 
 
 def _where(ok: Array, a: Array, b: Any) -> Array:
@@ -186,7 +166,7 @@ def _in_blocks(block: Block, args: list[Array], own: list[bool], plan: Plan) -> 
         if blocks == 1:
             return block(args)
         cut = {i: x.reshape(blocks, size, *x.shape[1:]) for i, x in enumerate(args) if own[i]}
-        results = lax.map(lambda values: block(_replaced(args, values)), cut)
+        results = lax.map(lambda values: block(replaced(args, values)), cut)
         return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:]), results)
 
     if spare:

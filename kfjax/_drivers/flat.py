@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from kfjax._backend.packing import Layout, pack
@@ -20,6 +21,7 @@ from kfjax._model.remembered import remembered
 from kfjax._model.values import as_arrays, resolve
 
 _MOST_PACKED = 1024  # entries; a larger array is cheaper to pass than to copy
+_MOST_PATTERNS = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,7 +41,18 @@ class FlatShape:
         return resolve(jax.tree.unflatten(self.structure, leaves))
 
 
-_shape = functools.cache(FlatShape)
+@functools.lru_cache(maxsize=128)
+def _shapes_like(*_: Any) -> dict[Any, FlatShape]:
+    """The shapes so far that differ only in their patterns."""
+    return {}
+
+
+def _shape(structure: Any, patterns: tuple[Any, ...], *rest: Any) -> FlatShape:
+    """Each shape is traced apart, so zeros that keep moving are no longer compiled in."""
+    known = _shapes_like(structure, *rest)
+    if patterns not in known and len(known) >= _MOST_PATTERNS:
+        patterns = ()
+    return known.setdefault(patterns, FlatShape(structure, patterns, *rest))
 
 
 class Flat(NamedTuple):

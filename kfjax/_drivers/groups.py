@@ -98,6 +98,7 @@ def _padded(data: Data, members: np.ndarray) -> Group:
 
 
 def _even(y: AnyArray, t: Any, dt: Any, u: Any, share_gaps: bool) -> Group:
+    # A step with m components counts as m^2, for the work of its masks.
     large, seen = y.size * y.shape[2] >= WORTH_TUNING, None
     if large and share_gaps and not is_traced(y):
         missing = np.isnan(np.asarray(y))

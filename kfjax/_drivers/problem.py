@@ -15,9 +15,10 @@ from jaxtyping import Array, Float
 from kfjax._backend.config import Tuning, current_tuning
 from kfjax._backend.loops import write_out
 from kfjax._backend.records import STATIC, record
+from kfjax._backend.tangents import is_differentiated
 from kfjax._backend.unroll import Program
 from kfjax._drivers.apart import run_apart
-from kfjax._drivers.blocks import is_differentiated, one_track, over_tracks
+from kfjax._drivers.blocks import one_track, over_tracks
 from kfjax._drivers.data import Data
 from kfjax._drivers.groups import Group, group
 from kfjax._drivers.parallel import in_parallel

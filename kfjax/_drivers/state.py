@@ -23,7 +23,7 @@ class Contents(NamedTuple):
     method: Method
 
 
-_FAULT, _MEAN, _COV = range(3)  # among the leaves of the contents
+FAULT, _MEAN, _COV = range(3)  # among the leaves of the contents
 
 
 @jax.tree_util.register_pytree_node_class
@@ -69,7 +69,7 @@ class State:
     @property
     def fault(self) -> Int[Array, "*batch"]:
         """The first failure, as a code of `Fault`; 0 if there has been none."""
-        return self._layout.leaf(self._numbers(), _FAULT)
+        return self._layout.leaf(self._numbers(), FAULT)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

@@ -15,7 +15,7 @@ from kfjax._backend.config import current_tuning
 from kfjax._backend.packing import Layout
 from kfjax._backend.unroll import Program
 from kfjax._drivers.flat import FlatShape, flattened
-from kfjax._drivers.state import Contents, State, pack
+from kfjax._drivers.state import FAULT, Contents, State, pack
 from kfjax._drivers.system import system_of
 from kfjax._drivers.track import Tally
 from kfjax._methods.method import Method
@@ -104,12 +104,12 @@ def _apply(
         given["u"] = as_floats(u, "u")
     args, layout, after = (state._packed, *given.values()), state._layout, None
     sizes = [() if type(x) is float else x.shape for x in args]
-    routine = _routine(action, shape, layout, current_tuning().unroll, *given, *sizes)
+    routine = _routine(action, shape, layout, current_tuning().unroll, tuple(given), *sizes)
     if lists is not None and (_CONCRETE.issuperset(map(type, args)) or not is_traced(args)):
         after = routine.on_host(args, arrays, lists)
     if after is None:
         after = routine.compiled(*args, *arrays)
-    if not isinstance(after, Tracer) and np.asarray(after)[0]:
+    if not isinstance(after, Tracer) and np.asarray(after)[FAULT]:
         _report(State(layout, after), state, given)
     return State(layout, after)
 
@@ -142,10 +142,16 @@ class _Routine:
 
 @functools.lru_cache(maxsize=128)
 def _routine(
-    action: Callable[..., Any], shape: FlatShape, layout: Layout, unroll: bool | None, *given: Any
+    action: Callable[..., Any],
+    shape: FlatShape,
+    layout: Layout,
+    unroll: bool | None,
+    names: tuple[str, ...],
+    *sizes: tuple[int, ...],
 ) -> _Routine:
-    """`given` holds the names of the arguments after the state, and then the shapes of them all."""
-    names = given[: len(given) // 2]
+    """`names` are those of what is given. `sizes` are the shapes of the state, and of those."""
+    if len(sizes[0]) != 1:
+        raise ValueError("state is a batch, but a step takes one. Call it under jax.vmap.")
 
     def one_step(packed: Array, *rest: Array) -> Array:
         before, model = layout.unpack(packed), shape.model(rest[len(names) :], packed.dtype)

@@ -43,7 +43,7 @@ class System:
 @remembered
 def system_of(model: Model, method: Any) -> System:
     method = as_arrays(method_for(model, method))
-    model = jax.tree.map(lambda leaf: leaf, as_arrays(model))
+    model = jax.tree.map(lambda leaf: leaf, as_arrays(model))  # a copy, so that the user's can die
     check_values(model)
     values = placed({"": model, "method": method})
     patterns = tuple(pattern_of(place, leaf) for place, leaf in values)

@@ -15,6 +15,8 @@ def check_values(tree: Any, owner: str = "") -> None:
     for place, leaf in placed(tree):
         if place.kind is None or isinstance(leaf, jax.core.Tracer):
             continue
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            continue
         value = np.asarray(leaf)
         if value.dtype.kind != "f":
             if value.dtype.kind not in "iu":

@@ -67,7 +67,7 @@ def unknown_operations(own, shared):
     return solved[jnp.argmax(own[0])] + network(jnp.sort(own[1])) + chosen * doubled(own[2])
 
 
-def check(function, seed, derivatives, effort=Effort(5000, np.inf, True)):
+def check(function, seed, derivatives, budget=5000):
     rng = np.random.default_rng(seed)
     args = [jnp.asarray(rng.normal(size=(5, 3, 3))), jnp.asarray(rng.normal(size=(3, 3)))]
     traced = Program(function, [args[0][0], args[1]])

@@ -1,4 +1,6 @@
+import copy
 import gc
+import pickle
 import weakref
 
 import equinox as eqx
@@ -140,3 +142,48 @@ def test_a_default_dt_is_not_silently_replaced():
         with pytest.raises(ValueError, match=r"default dt=0\.1"):
             run()
     assert_close(kf.predict(model, kf.init(model), dt=1.0).mean, np.ones(1))
+
+
+def test_parameters_may_be_indices_or_a_random_key():
+    def f(x, order, key):
+        return x[order] + jax.random.uniform(key)
+
+    key = jax.random.key(0)
+    dynamics = kf.Dynamics(f, 1.0, params={"order": np.array([1, 0]), "key": key})
+    model = kf.Model(dynamics, kf.LinearSensor([1, 0], 1.0), kf.Gaussian([1, 2], 1.0))
+    assert_close(kf.predict(model, kf.init(model)).mean, np.array([2, 1]) + jax.random.uniform(key))
+
+
+def test_a_fixed_value_with_no_derivative_does_not_spoil_the_others():
+    def variance(Q):
+        dynamics = kf.Dynamics(lambda x, p: x**p, Q, params={"p": 2.0})
+        model = kf.Model(dynamics, unit().sensor, kf.Gaussian(-1.0, 1.0))
+        return kf.predict(model, kf.init(model)).cov[0, 0]
+
+    assert_close(jax.jacfwd(variance)(1.0), 1.0)
+
+
+@pytest.mark.parametrize("again", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_of_a_state_carries_on(again):
+    model = unit()
+    state = again(kf.update(model, kf.init(model), 2.0))
+    assert_close(kf.predict(model, state).cov, np.array([[1.5]]))
+
+
+def test_eager_float32_steps_keep_the_rounding_of_a_long_sum(float32):
+    model, y = unit(), np.r_[3e3, np.full(1000, 1.5e3)]
+    state = kf.init(model)
+    for reading in y:
+        state = kf.predict(model, kf.update(model, state, reading))
+    assert abs(state.log_likelihood - kf.log_likelihood(model, y)) <= 0.5
+
+
+def test_zeros_that_move_at_every_step_stay_right():
+    H, y = np.random.default_rng(0).integers(0, 2, (20, 1, 4)).astype(float), np.arange(20.0)
+    dynamics, prior = kf.LinearDynamics(np.eye(4), 1.0), kf.Gaussian(np.zeros(4), 1.0)
+    exact = kf.filter(kf.Model(dynamics, kf.LinearSensor(kf.PerStep(H), 1.0), prior), y)
+    models = [kf.Model(dynamics, kf.LinearSensor(row, 1.0), prior) for row in H]
+    state = kf.init(models[0])
+    for model, reading in zip(models, y, strict=True):
+        state = kf.predict(model, kf.update(model, state, reading))
+    assert_close(state.mean, exact.mean[-1])

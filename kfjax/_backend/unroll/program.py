@@ -9,6 +9,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 
+from kfjax._backend.tangents import moving, replaced
 from kfjax._backend.unroll import kernels, lanes, reader
 from kfjax._backend.unroll.graph import Graph, Node, Unsuitable
 from kfjax._backend.unroll.python import as_python
@@ -35,6 +36,10 @@ class Effort:
     budget: int
     whole_budget: float = 0
     thorough: bool = False
+
+    def fuses(self, varying: tuple[bool, ...], final: bool) -> bool:
+        """Whether arithmetic is gathered into kernels."""
+        return final and (self.thorough or any(varying))
 
 
 class Program:
@@ -78,7 +83,7 @@ class Program:
         """The same as `plain`, entry by entry. A `final` run is faster, but has no derivatives."""
         width = _width(args, batched)
         varying = tuple(b and width > 1 for b in batched)
-        fuses = final and (effort.thorough or width > 1)
+        fuses = effort.fuses(varying, final)
         found = self._by_entries(varying, final, effort)
         if found is None and effort.whole_budget and (final or effort.thorough):
             found = self._read(varying, 1, effort.whole_budget, final, fuses)
@@ -107,7 +112,7 @@ class Program:
         if not (effort.budget and (final or effort.thorough)):
             return None
         budget = effort.budget if final else min(effort.budget, _BUDGET_BEFORE_DERIVATIVES)
-        key = varying, _LARGEST_UNROLLED, budget, final, final and (effort.thorough or any(varying))
+        key = varying, _LARGEST_UNROLLED, budget, final, effort.fuses(varying, final)
         if key not in self._readings:
             self._readings[key] = self._read(*key)
         return self._readings[key]
@@ -120,7 +125,12 @@ class Program:
             outputs = self.unrolled(args, [False] * len(args), final=True, effort=Effort(budget))
             return jax.tree.map(lambda x: x[0], outputs)
 
-        run.defjvp(lambda primals, tangents: jax.jvp(self, primals, tangents))
+        def jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+            moved = moving(tangents)
+            start = {i: primals[i] for i in moved}
+            return jax.jvp(lambda values: self(*replaced(primals, values)), (start,), (moved,))
+
+        run.defjvp(jvp, symbolic_zeros=True)
         return run(*args)
 
     def in_python(self, budget: int) -> Callable[..., Any] | None:

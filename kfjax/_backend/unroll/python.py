@@ -6,6 +6,7 @@ import struct
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from kfjax._backend.unroll import lanes
@@ -24,7 +25,7 @@ _ARITHMETIC = {
 _TEMPLATES = {
     "f": _ARITHMETIC | {name: f"{name}({{all}})" for name in _FUNCTIONS} | {
         "div": "{0} / {1}", "square": "{0} * {0}", "integer_pow": "{0} ** {y}",
-        "rsqrt": "1 / sqrt({0})", "floor": "{0} // 1", "convert_element_type": "float({0})",
+        "rsqrt": "1 / sqrt({0})", "floor": "float(floor({0}))", "convert_element_type": "float({0})",
         "sign": "1.0 if {0} > 0 else -1.0 if {0} < 0 else {0}", "stop_gradient": "{0}",
         "round TO_NEAREST_EVEN": "round({0}, 0)",
     },
@@ -41,9 +42,9 @@ def as_python(inputs: list[Node], output: Node) -> Callable[..., np.ndarray]:
     """A vector of floats, from the inputs as nested lists.
 
     Where IEEE arithmetic would give infinity or NaN, the function may raise an `ArithmeticError`
-    or a `ValueError` instead. It computes in double precision.
+    or a `ValueError` instead. Its floats must be doubles, as Python's are.
     """
-    if output.compute is not lanes.stack:
+    if output.compute is not lanes.stack or output.dtype != np.float64:
         raise Unsuitable
     work = reach(output.args, 0)[0]
     templates = {node: _template(node) for node in work}
@@ -64,11 +65,11 @@ def as_python(inputs: list[Node], output: Node) -> Callable[..., np.ndarray]:
         if uses[node] > 1 or len(text[node]) > _LONGEST_LINE:
             lines.append(f"x{i} = {text[node]}")
             text[node] = f"x{i}"
-    lines.append(f"return frombuffer(pack({', '.join(map(read, output.args))}), dtype)")
-    dtype = np.dtype(output.dtype)
-    scope: dict[str, Any] = {n: getattr(math, n) for n in (*_FUNCTIONS, "isfinite", "inf", "nan")}
-    pack = struct.Struct(f"={len(output.args)}{dtype.char}").pack
-    scope |= {"frombuffer": np.frombuffer, "pack": pack, "dtype": dtype}
+    lines.append(f"return frombuffer(pack({', '.join(map(read, output.args))}))")
+    scope: dict[str, Any] = {
+        n: getattr(math, n) for n in (*_FUNCTIONS, "floor", "isfinite", "inf", "nan")
+    }
+    scope |= {"frombuffer": np.frombuffer, "pack": struct.Struct(f"={len(output.args)}d").pack}
     exec("\n    ".join([f"def run({', '.join(map(read, inputs))}):", *lines]), scope)
     return scope["run"]
 
@@ -77,6 +78,8 @@ def _template(node: Node) -> str:
     if node.compute is lanes.take:
         return "{0}" + "".join(f"[{i}]" for i in node.key[1])  # pyright: ignore
     if node.shape or not isinstance(node.compute, lanes.Elementwise):
+        raise Unsuitable
+    if jnp.issubdtype(node.dtype, jnp.floating) and node.dtype != np.float64:
         raise Unsuitable
     name, params = node.compute.primitive.name, node.compute.params
     if name == "select_n" and node.args[0].dtype == np.bool_:
