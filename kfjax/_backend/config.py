@@ -80,7 +80,7 @@ def tuning(*, unroll: bool | None = None, block: int | None = None) -> Iterator[
 
     Args:
         unroll: Whether to rewrite small matrices entry by entry. By default this is done on a CPU,
-            when there is enough data to repay the longer compilation.
+            as far as the amount of data repays the compilation.
         block: How many tracks run together. The default suits a CPU's cache; on an accelerator it
             is the whole batch.
     """

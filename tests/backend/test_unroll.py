@@ -93,13 +93,13 @@ each_way = pytest.mark.parametrize("budget", [5000, 0], ids=["entries", "whole m
 @each_way
 @pytest.mark.parametrize("seed", range(6))
 def test_random_programs(seed, budget):
-    check(random_program(seed), seed, derivatives=seed < 2, effort=Effort(budget, np.inf, True))
+    check(random_program(seed), seed, derivatives=seed < 2, budget=budget)
 
 
 @each_way
 @pytest.mark.parametrize("function", [loops, unknown_operations])
 def test_control_flow_and_unknown_operations(function, budget):
-    check(function, 0, derivatives=True, effort=Effort(budget, np.inf, True))
+    check(function, 0, derivatives=True, budget=budget)
 
 
 def test_arithmetic_as_one_kernel(monkeypatch):

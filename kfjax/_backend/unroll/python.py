@@ -25,9 +25,9 @@ _ARITHMETIC = {
 _TEMPLATES = {
     "f": _ARITHMETIC | {name: f"{name}({{all}})" for name in _FUNCTIONS} | {
         "div": "{0} / {1}", "square": "{0} * {0}", "integer_pow": "{0} ** {y}",
-        "rsqrt": "1 / sqrt({0})", "floor": "float(floor({0}))", "convert_element_type": "float({0})",
+        "rsqrt": "1 / sqrt({0})", "floor": "float(floor({0}))",
         "sign": "1.0 if {0} > 0 else -1.0 if {0} < 0 else {0}", "stop_gradient": "{0}",
-        "round TO_NEAREST_EVEN": "round({0}, 0)",
+        "round TO_NEAREST_EVEN": "round({0}, 0)", "convert_element_type": "float({0})",
     },
     "i": _ARITHMETIC | {"convert_element_type": "int({0})"},
     "b": {name: f"{{0}} {symbol} {{1}}" for name, symbol in _COMPARISONS.items()} | {
