@@ -18,9 +18,9 @@ from benchmarks.timing import batched, best_times, check_agreement, first_call
 from benchmarks.workloads import CONSTANT_VELOCITY, EKF4, dense
 
 SIZES = {
-    "tracks": [1, 32, 1000, 100_000],
-    "steps": [100, 10_000, 1_000_000],
-    "states": [1, 4, 8, 16, 32, 128],
+    "tracks": [1, 8, 64, 1000, 100_000],
+    "steps": [100, 1000, 30_000, 1_000_000],
+    "states": [1, 4, 8, 16, 32, 64, 128],
 }
 TITLES = {
     "tracks": "ekf4, 40 steps",
@@ -45,7 +45,7 @@ def workload(axis, size):
             "dynamax", lambda p, y: filtered(lgssm_filter(p, y)), CONSTANT_VELOCITY.dynamax(), y
         )
     else:
-        system, steps = dense(size, -(-size // 4)), 200 if size < 100 else 20
+        system, steps = dense(size, -(-size // 4)), 200 if size < 50 else 40
         y = jnp.asarray(rng.normal(size=(32, steps, len(system.H))))
         Q, shared = rng.uniform(1, 2, (32, 1, 1)) * system.Q, system.model()
         model = kf.Model(kf.LinearDynamics(system.F, kf.PerTrack(Q)), shared.sensor, shared.prior)
@@ -76,7 +76,8 @@ def measure(options):
             answer, first = first_call(ours)
             for run in peers.values():
                 check_agreement(f"{size} {axis}", answer, run(), 1e-2 if options.float32 else 1e-4)
-            times = best_times({"kfjax": ours, **peers}, seconds=0.2, rounds=2)
+            rounds = 1 if steps >= 10**6 else 5
+            times = best_times({"kfjax": ours, **peers}, seconds=0.25, rounds=rounds)
             ns = [round(1e9 * t / steps) for t in (times.pop("kfjax"), min(times.values()))]
             table.writerow([label, axis, size, *ns, round(first, 1)])
 
@@ -103,7 +104,7 @@ def plot(options):
         axes[:, 0], ("ns a step", "times dynamax's speed", "first call, s"), strict=True
     ):
         ax.set_ylabel(name)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(options.picture, dpi=90)
 
 

@@ -1,6 +1,7 @@
 """Sorting tracks into a few rectangular groups, so that short ones do not pay for long ones."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from kfjax._backend.records import record
 from kfjax._drivers.data import Data
 from kfjax._model.arrays import AnyArray, is_traced, namespace
+from kfjax._model.tracks import Rows
 from kfjax._model.values import PerStep, PerTrack, Static
 
 # Every group is compiled apart, so there are as few as keep the padded work within this multiple
@@ -15,8 +17,9 @@ from kfjax._model.values import PerStep, PerTrack, Static
 _PADDING = 1.8
 _NEGLIGIBLE = 4096
 _MOST_GROUPS = 8
+_MOST_REMEMBERED = 2**20  # rows in tracks whose arrangement is kept for the next call
 # Compiling for a property of the data repays itself only with this many steps.
-WORTH_TUNING = 4096
+_WORTH_TUNING = 4096
 _ALL_SEEN = Static(True)
 
 
@@ -74,32 +77,51 @@ def group(data: Data, share_gaps: bool) -> tuple[tuple[Group, ...], np.ndarray |
         parts = rows.y, rows.t, rows.dt, rows.u
         y, t, dt, u = (x if x is None else x.reshape(len(lengths), -1, *x.shape[1:]) for x in parts)
         return (_even(y, t, dt, u, share_gaps),), None
-    groups, order, offset = [], np.empty(len(lengths), np.int32), 0
-    for members in partition(lengths):
+    arrange = _arrange if lengths.sum() > _MOST_REMEMBERED else _arrange_remembered
+    paddings, order = arrange(lengths.astype(np.int64).tobytes())
+    return tuple(_padded(rows, padding) for padding in paddings), order
+
+
+class _Padding(NamedTuple):
+    """Where a group's rows come from. It repeats each track's last row, and its own last track."""
+
+    members: np.ndarray
+    lengths: PerTrack
+    rows: np.ndarray
+    intervals: np.ndarray  # the same for dt, whose last entry in each track moves nothing
+
+
+def _arrange(packed_lengths: bytes) -> tuple[list[_Padding], np.ndarray]:
+    every = np.frombuffer(packed_lengths, np.int64)
+    paddings, order, offset = [], np.empty(len(every), np.int32), 0
+    for members in partition(every):
         order[members] = offset + np.arange(len(members))
-        groups.append(_padded(data, members))
-        offset += groups[-1].shape[0]
-    return tuple(groups), order
+        members = np.pad(members, (0, rounded_up(len(members)) - len(members)), "edge")
+        lengths, starts = every[members, None], (np.cumsum(every) - every)[members, None]
+        steps = np.arange(rounded_up(lengths.max()))[None, :]
+        rows, intervals = (starts + np.clip(lengths - k, 0, steps) for k in (1, 2))
+        marked = PerTrack(lengths[:, 0].astype(np.int32))
+        paddings.append(_Padding(members.astype(np.int32), marked, rows, intervals))
+        offset += len(members)
+    return paddings, order
 
 
-def _padded(data: Data, members: np.ndarray) -> Group:
-    """Padding repeats each track's last row, and the group's last track."""
-    members = np.pad(members, (0, rounded_up(len(members)) - len(members)), "edge")
-    lengths, starts = data.lengths[members], (np.cumsum(data.lengths) - data.lengths)[members]
-    steps = np.arange(rounded_up(lengths.max()))[None, :]
-    at = starts[:, None] + np.minimum(steps, lengths[:, None] - 1)
-    rows, dt = data.rows, None
-    y, t, u = (x if x is None else _own(_take(x, at)) for x in (rows.y, rows.t, rows.u))
+_arrange_remembered = functools.lru_cache(maxsize=4)(_arrange)
+
+
+def _padded(rows: Rows, padding: _Padding) -> Group:
+    y, t, u = (x if x is None else _own(_take(x, padding.rows)) for x in (rows.y, rows.t, rows.u))
+    dt = None
     if rows.dt is not None:
-        dt = _take(rows.dt, starts[:, None] + np.clip(lengths[:, None] - 2, 0, steps))
-        dt = _own(namespace(dt).where(lengths[:, None] > 1, dt, 1))
+        dt, moves = _take(rows.dt, padding.intervals), padding.lengths.value[:, None] > 1
+        dt = _own(dt if moves.all() else namespace(dt).where(moves, dt, 1))
     assert y is not None
-    return Group(y, None, t, dt, u, PerTrack(lengths.astype(np.int32)), members.astype(np.int32))
+    return Group(y, None, t, dt, u, padding.lengths, padding.members)
 
 
 def _even(y: AnyArray, t: Any, dt: Any, u: Any, share_gaps: bool) -> Group:
     # A step with m components counts as m^2, for the work of its masks.
-    large, seen = y.size * y.shape[2] >= WORTH_TUNING, None
+    large, seen = y.size * y.shape[2] >= _WORTH_TUNING, None
     if large and share_gaps and not is_traced(y):
         missing = np.isnan(np.asarray(y))
         if not missing.any():

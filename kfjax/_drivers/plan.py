@@ -10,7 +10,7 @@ import numpy as np
 from kfjax._backend.config import Tuning
 from kfjax._backend.unroll import Effort
 from kfjax._drivers.blocks import Plan
-from kfjax._drivers.groups import WORTH_TUNING, Group
+from kfjax._drivers.groups import Group
 from kfjax._drivers.track import Track
 from kfjax._model.places import Place
 
@@ -19,7 +19,8 @@ _MOST_STATES_UNROLLED = 20
 _BUDGETS = 1100, 4000
 _FORCED_BUDGET = 2200  # where the user asks for the rewrite
 _MUCH_DATA = 2**15  # steps in all
-_MUCH_ARITHMETIC = 2**21  # the same, times the cube of the number of states
+_MUCH_ARITHMETIC = 2**19  # the same, times the entries of a covariance; less is not worth devices
+_COST_OF_DERIVATIVES = 8
 _FEWEST_LANES, _BLOCK = 8, 16
 # LLVM writes out a short loop over fewer lanes than this, and then does not vectorise it.
 _BLOCK_WHEN_WHOLE = 64
@@ -45,14 +46,15 @@ def plan_for(
 
     size = max(m, len(jax.eval_shape(first_mean, *leaves)))
     on_cpu, work = jax.default_backend() == "cpu", tracks * steps
-    large = work >= WORTH_TUNING or work * size**3 >= _MUCH_ARITHMETIC
+    cost = work * (_COST_OF_DERIVATIVES if differentiated else 1)
+    large = cost >= _MUCH_DATA or cost * size**2 >= _MUCH_ARITHMETIC
     shared = tracks > 1 and part.seen is not None and all(map(_leaves_covariances_shared, where))
     # Inside a user's own shard_map, the devices are already spoken for.
     free = not anchored and not jax.sharding.get_abstract_mesh().axis_names
     devices = tuple(tuning.devices or (jax.local_devices() if on_cpu and large else []))
     devices = devices[:tracks] if free else ()
     own = -(-tracks // max(len(devices), 1))
-    block = tuning.block or (_block(own, size, shared) if on_cpu else tracks)
+    block = tuning.block or (_block(own, size, shared, differentiated) if on_cpu else tracks)
     unroll = tuning.unroll if on_cpu else bool(tuning.unroll)
     effort = _effort(work, size, min(block, own), unroll)
     wider = effort.budget and not tuning.block and 1 < block < _BLOCK_WHEN_WHOLE
@@ -61,10 +63,10 @@ def plan_for(
     return Plan(effort, block, whole_block, devices, shared, differentiated)
 
 
-def _block(tracks: int, size: int, shared: bool) -> int:
+def _block(tracks: int, size: int, shared: bool, differentiated: bool) -> int:
     """Tracks fill a CPU's vector lanes, unless the rows of one track's matrices do so better."""
-    if shared:
-        return _BLOCK_WHEN_SHARED
+    if shared:  # a gradient keeps every mean of a block
+        return tracks if size > _MOST_STATES_UNROLLED and not differentiated else _BLOCK_WHEN_SHARED
     if size > _MOST_STATES_UNROLLED or (tracks < _FEWEST_LANES and tracks <= size + 1):
         return 1
     return int(np.clip(_CACHE // size**2 // 8 * 8, _FEWEST_LANES, _BLOCK))
