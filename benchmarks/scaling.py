@@ -27,6 +27,7 @@ TITLES = {
     "steps": "Constant velocity, one track",
     "states": "Dense, with a Q for each of 32 tracks",
 }
+_MOST_FOR_PEER = 4096  # tracks; its time for a step has stopped falling by then
 COLUMNS = ["configuration", "axis", "size", "kfjax_ns", "dynamax_ns", "first_call_s"]
 
 
@@ -38,7 +39,9 @@ def workload(axis, size):
     if axis == "tracks":
         y = jnp.asarray(np.asarray(EKF4.data(1, 40)) + [2, 0.01] * rng.normal(size=(size, 40, 2)))
         peer, model = dynamax_ekf(EKF4, MOMENTS), EKF4.model()
-        peers = batched("dynamax", lambda p, y: filtered(peer(p, y)), EKF4.params, y)
+        # On JAX 0.10, dynamax's LAPACK calls can wait for one another for ever in a huge batch.
+        some = y[:_MOST_FOR_PEER]
+        peers = batched("dynamax", lambda p, y: filtered(peer(p, y)), EKF4.params, some)
     elif axis == "steps":
         y, model = jnp.asarray(rng.normal(size=(1, size, 2))), CONSTANT_VELOCITY.model()
         peers = batched(
@@ -74,11 +77,15 @@ def measure(options):
         for axis, size in ((name, n) for name in SIZES for n in SIZES[name]):
             steps, ours, peers = workload(axis, size)
             answer, first = first_call(ours)
+            share = 1
             for run in peers.values():
-                check_agreement(f"{size} {axis}", answer, run(), 1e-2 if options.float32 else 1e-4)
-            rounds = 1 if steps >= 10**6 else 5
+                theirs = run()
+                share = len(theirs[0]) / len(answer[0])
+                same = [np.asarray(x)[: len(theirs[0])] for x in answer]
+                check_agreement(f"{size} {axis}", same, theirs, 1e-2 if options.float32 else 1e-4)
+            rounds = 1 if axis == "steps" and steps >= 10**6 else 4
             times = best_times({"kfjax": ours, **peers}, seconds=0.25, rounds=rounds)
-            ns = [round(1e9 * t / steps) for t in (times.pop("kfjax"), min(times.values()))]
+            ns = [round(1e9 * t / steps) for t in (times.pop("kfjax"), min(times.values()) / share)]
             table.writerow([label, axis, size, *ns, round(first, 1)])
 
 

@@ -130,8 +130,9 @@ class Estimates:
             groups, rows = self._whereabouts(track)
             group, at = int(groups), (int(rows), slice(int(self.lengths[track])))
         fields = {name: _index(x, at) for name, x in self._groups[group].items()}
-        totals = (_index(x, track) for x in (self.log_likelihood, self.fault, self.failed_step))
-        return Estimates(*totals, (fields,), None, self.names, None, self._start_with_y)
+        totals = self.log_likelihood, self.fault, self.failed_step
+        total, fault, step = (_index(x, track) for x in totals)
+        return Estimates(total, fault, step, (fields,), None, self.names, None, self._start_with_y)
 
     def __repr__(self) -> str:
         if not all(map(eqx.is_array, jax.tree.leaves(self))) or is_traced(self):
@@ -194,13 +195,13 @@ def last_steps(estimates: Estimates, count: int) -> Estimates:
 def collect(problem: Problem, data: Data, outcomes: list[Outcome]) -> Estimates:
     """The outcomes of a problem's groups, as estimates. Warns of failures, unless traced."""
     columns = zip(*(outcome[:3] for outcome in outcomes), strict=True)
-    totals = [problem.by_track(list(column)) for column in columns]
+    total, fault, step = (problem.by_track(list(column)) for column in columns)
     layout = None
     if problem.order is not None:
         layout = data.lengths.astype(np.int64).tobytes(), problem.order.tobytes()
     groups = tuple(outcome.fields for outcome in outcomes)
     names, start_with_y = problem.labels
-    estimates = Estimates(*totals, groups, layout, names, data.ids, _Aside(start_with_y))
+    estimates = Estimates(total, fault, step, groups, layout, names, data.ids, _Aside(start_with_y))
     if not is_traced(estimates.fault) and np.asarray(estimates.fault).any():
         warnings.warn(estimates.explain(), NumericalWarning, stacklevel=4)
     return estimates

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from kfjax._backend.config import Tuning
+from kfjax._backend.linalg import SMALL
 from kfjax._backend.unroll import Effort
 from kfjax._drivers.blocks import Plan
 from kfjax._drivers.groups import Group
@@ -57,8 +58,7 @@ def plan_for(
     block = tuning.block or (_block(own, size, shared, differentiated) if on_cpu else tracks)
     unroll = tuning.unroll if on_cpu else bool(tuning.unroll)
     effort = _effort(work, size, min(block, own), unroll)
-    wider = effort.budget and not tuning.block and 1 < block < _BLOCK_WHEN_WHOLE
-    wider = wider and size**2 * _BLOCK_WHEN_WHOLE <= 12 * _CACHE
+    wider = effort.budget and not tuning.block and 1 < block < _BLOCK_WHEN_WHOLE and size <= SMALL
     whole_block = _BLOCK_WHEN_WHOLE if wider else block
     return Plan(effort, block, whole_block, devices, shared, differentiated)
 

@@ -15,7 +15,7 @@ def check_values(tree: Any, owner: str = "") -> None:
     for place, leaf in placed(tree):
         if place.kind is None or isinstance(leaf, jax.core.Tracer):
             continue
-        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype):  # a random key
             continue
         value = np.asarray(leaf)
         if value.dtype.kind != "f":
