@@ -6,6 +6,7 @@ file, and `python -m benchmarks.scaling plot FILE PICTURE` draws all that are in
 
 import argparse
 import csv
+import os
 from pathlib import Path
 
 import jax
@@ -39,7 +40,6 @@ def workload(axis, size):
     if axis == "tracks":
         y = jnp.asarray(np.asarray(EKF4.data(1, 40)) + [2, 0.01] * rng.normal(size=(size, 40, 2)))
         peer, model = dynamax_ekf(EKF4, MOMENTS), EKF4.model()
-        # On JAX 0.10, dynamax's LAPACK calls can wait for one another for ever in a huge batch.
         some = y[:_MOST_FOR_PEER]
         peers = batched("dynamax", lambda p, y: filtered(peer(p, y)), EKF4.params, some)
     elif axis == "steps":
@@ -63,6 +63,9 @@ def workload(axis, size):
 
 
 def measure(options):
+    # On JAX 0.10, dynamax's batched LAPACK calls deadlock unless XLA has threads to spare.
+    if jax.__version_info__ < (0, 12):
+        os.environ.setdefault("PJRT_NPROC", str(2 * os.cpu_count()))
     if options.no_setup:
         jax.config.update("jax_enable_x64", not options.float32)
     else:

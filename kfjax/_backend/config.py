@@ -9,6 +9,8 @@ from collections.abc import Iterator
 
 import jax
 
+# Earlier versions drop barriers before they fuse, and do not vectorise a variadic reduction.
+MODERN_XLA = jax.__version_info__ >= (0, 12)
 # With this, XLA compiles a whole loop into one kernel. It is the default from JAX 0.12 on.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax._backend.config import Tuning
+from kfjax._backend.config import MODERN_XLA, Tuning
 from kfjax._backend.linalg import SMALL
 from kfjax._backend.unroll import Effort
 from kfjax._drivers.blocks import Plan
@@ -17,7 +17,7 @@ from kfjax._model.places import Place
 
 _MOST_STATES_UNROLLED = 20
 # Operations to write out. Up to the first number, that compiles as quickly as whole matrices do.
-_BUDGETS = 1100, 4000
+_BUDGETS = 1100, 4000 if MODERN_XLA else 2500
 _FORCED_BUDGET = 2200  # where the user asks for the rewrite
 _MUCH_DATA = 2**15  # steps in all
 _MUCH_ARITHMETIC = 2**19  # the same, times the entries of a covariance; less is not worth devices

@@ -103,7 +103,7 @@ def test_control_flow_and_unknown_operations(function, budget):
 
 
 def test_arithmetic_as_one_kernel(monkeypatch):
-    monkeypatch.setattr(kernels, "VECTORISED", True)
+    monkeypatch.setattr(kernels, "MODERN_XLA", True)
 
     def function(own, shared):
         return jnp.where(own > 0, own @ shared @ own.T @ own, 1 / own), (own > shared).sum()

@@ -11,18 +11,16 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jax import lax
 
+from kfjax._backend.config import MODERN_XLA
 from kfjax._backend.unroll import lanes
 from kfjax._backend.unroll.graph import Node
 
 # For each node, those that use it; None stands for a use outside the current scope.
 Users = dict[Node, set[Node | None]]
 
-# Earlier versions of XLA compile such a loop correctly, but do not vectorise it.
-VECTORISED = jax.__version_info__ >= (0, 12)
 # Any other function is a call, which would keep the loop from being vectorised, or not compile.
 _PLAIN = frozenset(
     """abs add and clamp convert_element_type div eq exp floor ge gt integer_pow is_finite le log lt
@@ -34,6 +32,7 @@ _WHOLE = 100, 1600
 _PIECE = 64, 500
 # On a single lane a kernel runs no faster, and only saves time in compiling.
 _SHORTEST = {True: 24, False: 150}
+_SHORTEST_UNVECTORISED = 800  # where XLA's own fusions would repeat more work than lanes save
 _EMPTY, _INPUTS, _OUTPUTS = (np.int32(tag) for tag in range(3))
 
 
@@ -42,8 +41,7 @@ def fuses(node: Node) -> bool:
     if node.shape != () or not isinstance(node.compute, lanes.Elementwise):
         return False
     name = node.compute.primitive.name
-    plain = name in _PLAIN or (name == "atan2" and node.dtype == np.float64)
-    return plain and (VECTORISED or not node.varying)
+    return name in _PLAIN or (name == "atan2" and node.dtype == np.float64)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +87,9 @@ class Kernel:
 
 def cut(run: list[Node], users: Users) -> Iterator[Node | Kernel]:
     """A run of arithmetic as kernels: one if its operands are few enough, or else several."""
+    if run[0].varying and not MODERN_XLA and len(run) < _SHORTEST_UNVECTORISED:
+        yield from run
+        return
     run = _depth_first(run, users)
     limits = _WHOLE if len(_longest(run, users, *_WHOLE).work) == len(run) else _PIECE
     while run:

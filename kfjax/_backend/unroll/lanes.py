@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from kfjax._backend import elementary
+from kfjax._backend.config import MODERN_XLA
 from kfjax._backend.loops import anywhere
 
 Compute = Callable[[Any, list[Any], int], Any]
@@ -192,4 +193,19 @@ def _is_short_sum(node: Any, params: dict[str, Any]) -> bool:
 def _fenced_sum(terms: list[Any]) -> Any:
     """XLA would compute it again inside each loop that uses it, and then not vectorise those."""
     total = functools.reduce(jnp.add, terms)
-    return lax.optimization_barrier(total) if len(terms) > 1 else total
+    if len(terms) == 1:
+        return total
+    return lax.optimization_barrier(total) if MODERN_XLA or total.dtype.kind != "f" else _max(total)
+
+
+@jax.custom_jvp
+def _max(x: Any) -> Any:
+    """The larger of x and x. A reduction is a fence where a barrier is not."""
+
+    def larger(a: Any, b: Any) -> Any:
+        return lax.select((a > b) | (a != a), a, b)
+
+    return lax.reduce(lax.broadcast(x, (2,)), np.array(-np.inf, x.dtype), larger, (0,))
+
+
+_max.defjvp(lambda primals, tangents: (_max(*primals), tangents[0]))
