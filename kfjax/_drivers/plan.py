@@ -19,7 +19,7 @@ _MOST_STATES_UNROLLED = 20
 # Operations to write out. Up to the first number, that compiles as quickly as whole matrices do.
 _BUDGETS = 1100, 4000 if MODERN_XLA else 2500
 _FORCED_BUDGET = 2200  # where the user asks for the rewrite
-_MUCH_DATA = 2**15  # steps in all
+_LITTLE_DATA, _MUCH_DATA = 100, 2**15  # steps in all
 _MUCH_ARITHMETIC = 2**19  # the same, times the entries of a covariance; less is not worth devices
 _COST_OF_DERIVATIVES = 8
 _FEWEST_LANES, _BLOCK = 8, 16
@@ -78,7 +78,7 @@ def _effort(work: int, size: int, lanes: int, unroll: bool | None) -> Effort:
     if unroll is not None:
         return Effort(max(budget, _FORCED_BUDGET), math.inf, thorough=True) if unroll else Effort(0)
     thorough = work >= _MUCH_DATA
-    whole_budget = math.inf if thorough else max(work, _BUDGETS[0])
+    whole_budget = math.inf if thorough else max(work, _BUDGETS[0]) if work >= _LITTLE_DATA else 0
     if size > _MOST_STATES_UNROLLED:
         # There are no lanes, but what does not change is still computed only once.
         return Effort(0, whole_budget if lanes == 1 else 0)
