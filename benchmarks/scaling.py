@@ -114,7 +114,7 @@ def plot(options):
         axes[:, 0], ("ns a step", "times dynamax's speed", "first call, s"), strict=True
     ):
         ax.set_ylabel(name)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.savefig(options.picture, dpi=90)
 
 
