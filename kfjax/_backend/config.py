@@ -49,6 +49,10 @@ def setup(x64: bool = True, cores: int | None = None) -> None:
             )
 
 
+def compiles_whole_loops() -> bool:
+    return MODERN_XLA or _WHOLE_LOOPS.split("=")[0] in os.environ.get("XLA_FLAGS", "")
+
+
 def _compile_whole_loops() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if _WHOLE_LOOPS.split("=")[0] in flags:

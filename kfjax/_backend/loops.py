@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -59,6 +60,25 @@ def over_rows(
         carry, output = step(carry, tuple(x[i] for x in rows))
         outputs.append(output)
     return carry, jax.tree.map(lambda *xs: jnp.stack(xs), *outputs)
+
+
+def scan_over(
+    blanks: list[Array | None], step: Callable[..., Any], carry: Any, xs: Any, **options: Any
+) -> tuple[Any, list[Array]]:
+    """`lax.scan` with a list of outputs. One that has a blank is not first filled with zeros."""
+    if all(blank is None for blank in blanks):
+        return lax.scan(step, carry, xs, **options)
+
+    def write(both: tuple[Any, list[Any]], row: tuple[Array, Any]) -> tuple[Any, list[Any]]:
+        carry, ys = step(both[0], row[1])
+        pairs = list(zip(both[1], ys, strict=True))
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=row[0], axis=0)
+        written = [None if blank is None else put(blank, y) for blank, y in pairs]
+        return (carry, written), [y if blank is None else None for blank, y in pairs]
+
+    index = jnp.arange(options["length"], dtype=jnp.uint32)
+    (carry, written), ys = lax.scan(write, (carry, blanks), (index, xs), **options)
+    return carry, [y if x is None else x for x, y in zip(written, ys, strict=True)]
 
 
 _writing_out = contextvars.ContextVar("writing_out", default=False)

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from kfjax._backend.loops import recomputed
 from kfjax._backend.tangents import moving, replaced
 from kfjax._backend.unroll import Effort, Program
 from kfjax._drivers.track import Outcome
+from kfjax._methods.method import Details
 
 # Up to this many numbers, each track keeps its own gradient in the shared parameters.
 _FEW_PARAMETERS = 256
@@ -32,18 +33,35 @@ class Plan:
     shared: bool  # whether all tracks have the same covariances
     differentiated: bool  # whether it is known that a derivative is being taken
 
-    def fitted_to(self, program: Program, own: list[bool], final: bool) -> "Plan":
-        if self.block == self.whole_block:
-            return self
-        whole = program.stays_whole(own, final=final, effort=self.effort)
+    @property
+    def sharding(self) -> NamedSharding | None:
+        """Of an array with a leading axis of tracks, if there are several devices."""
+        if len(self.devices) < 2:
+            return None
+        return NamedSharding(Mesh(np.array(self.devices), ("tracks",)), PartitionSpec("tracks"))
+
+    def fitted_to(self, program: Program, own: list[bool]) -> "Plan":
+        whole = self.block != self.whole_block and program.stays_whole(own, self.effort)
         return dataclasses.replace(self, block=self.whole_block) if whole else self
 
 
 Block = Callable[[list[Array]], Any]
 
 
-def over_tracks(program: Program, args: list[Array], own: list[bool], plan: Plan) -> Outcome:
-    """`program` for each track. The arguments marked in `own` have a leading axis of tracks."""
+def over_tracks(
+    program: Program, args: list[Array], own: list[bool], plan: Plan, blanks: Details | None = None
+) -> Outcome:
+    """`program` for each track. The arguments marked in `own` have a leading axis of tracks.
+
+    Fields that have `blanks` are written over those. Such a run has no derivatives, and repeats the
+    last track until each device has as many.
+    """
+    if blanks:
+        block = functools.partial(program.unrolled, batched=own, final=True, effort=plan.effort)
+        if len(args[own.index(True)]) == 1:
+            fields = dict.fromkeys(program.outputs.fields) | blanks
+            return block(args, blanks=Outcome(None, None, None, fields))  # pyright: ignore[reportArgumentType]
+        return _in_blocks(block, args, own, plan.fitted_to(program, own), blanks)
     args, own = [*program.captured, *args], [False] * len(program.captured) + own
 
     def derivative(args: list[Array], moved: dict[int, Array]) -> tuple[Outcome, Outcome]:
@@ -68,18 +86,14 @@ def _with_derivative(
 
     @jax.custom_jvp
     def run(args: list[Array]) -> Any:
-        block = functools.partial(_run, program, own=own, plan=plan, final=True)
-        return _in_blocks(block, args, own, plan.fitted_to(program, own, True))
+        block = functools.partial(program.unrolled, batched=own, final=True, effort=plan.effort)
+        return _in_blocks(block, args, own, plan.fitted_to(program, own))
 
     def jvp(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
         return derivative(primals[0], moving(tangents[0]))
 
     run.defjvp(jvp, symbolic_zeros=True)
     return run
-
-
-def _run(program: Program, args: list[Array], own: list[bool], plan: Plan, final: bool) -> Any:
-    return program.unrolled(args, own, final=final, effort=plan.effort)
 
 
 def _by_gradients(
@@ -101,7 +115,7 @@ def _by_gradients(
 
     def second_derivative(args: list[Array], moved: dict[int, Array]) -> Any:
         def run(values: dict[int, Array]) -> Any:
-            block = functools.partial(_run, both, own=own, plan=plan, final=False)
+            block = functools.partial(both.unrolled, batched=own, final=False, effort=plan.effort)
             return _in_blocks(block, replaced(args, values), own, plan)
 
         return jax.jvp(run, ({i: args[i] for i in moved},), (moved,))
@@ -135,12 +149,12 @@ def _by_recomputing(
     def block(args: list[Array]) -> Outcome:
         *args, ok = args
         if plan.shared:
-            outcome = _run(program, args, own, plan, False)
+            outcome = program.unrolled(args, own, final=False, effort=plan.effort)
             return jax.tree.map(lambda x: _where(ok, x, lax.stop_gradient(x)), outcome)
         values = {i: args[i] if own[i] else lax.broadcast(args[i], ok.shape) for i in moved}
         values = {i: _where(ok, x, lax.stop_gradient(x)) for i, x in values.items()}
         widened = [o or i in moved for i, o in enumerate(own)]
-        return _run(program, replaced(args, values), widened, plan, False)
+        return program.unrolled(replaced(args, values), widened, final=False, effort=plan.effort)
 
     def everything(values: dict[int, Array]) -> Outcome:
         inputs = replaced(args, values)
@@ -156,15 +170,19 @@ def _where(ok: Array, a: Array, b: Any) -> Array:
     return jnp.where(ok.reshape(-1, *[1] * (a.ndim - 1)), a, b)
 
 
-def _in_blocks(block: Block, args: list[Array], own: list[bool], plan: Plan) -> Any:
+def _in_blocks(
+    block: Block, args: list[Array], own: list[bool], plan: Plan, blanks: Details | None = None
+) -> Any:
     """`block` on each block of tracks, with the results joined along their leading axis."""
     count, devices = len(args[own.index(True)]), max(len(plan.devices), 1)
     blocks, size = _block_shape(-(-count // devices), plan.block)
-    spare = devices * blocks * size - count
+    spare = -count % devices if blanks else devices * blocks * size - count
 
-    def on_one_device(args: list[Array]) -> Any:
+    def on_one_device(args: list[Array], blanks: Details | None) -> Any:
         if blocks == 1:
             return block(args)
+        if blanks:
+            return _overwrite(block, args, own, size, blanks)
         cut = {i: x.reshape(blocks, size, *x.shape[1:]) for i, x in enumerate(args) if own[i]}
         results = lax.map(lambda values: block(replaced(args, values)), cut)
         return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:]), results)
@@ -175,17 +193,38 @@ def _in_blocks(block: Block, args: list[Array], own: list[bool], plan: Plan) -> 
             for x, o in zip(args, own, strict=True)
         ]
     run = on_one_device
-    if devices > 1:
-        split = PartitionSpec("tracks")
+    if sharding := plan.sharding:
+        split = sharding.spec
         run = jax.shard_map(
             on_one_device,
-            mesh=Mesh(np.array(plan.devices), ("tracks",)),
-            in_specs=([split if o else PartitionSpec() for o in own],),
+            mesh=sharding.mesh,
+            in_specs=([split if o else PartitionSpec() for o in own], split),
             out_specs=split,
             check_vma=False,
         )
-    results = run(args)
-    return jax.tree.map(lambda x: x[:count], results) if spare else results
+    results = run(args, blanks)
+    return jax.tree.map(lambda x: x[:count], results) if spare and not blanks else results
+
+
+def _overwrite(
+    block: Block, args: list[Array], own: list[bool], size: int, blanks: Details
+) -> Outcome:
+    """A scan would first fill its outputs with zeros. The last block overlaps the one before."""
+    count = len(args[own.index(True)])
+
+    def cut(start: Any) -> list[Array]:
+        pairs = zip(args, own, strict=True)
+        return [lax.dynamic_slice_in_dim(x, start, size) if o else x for x, o in pairs]
+
+    def write(outcome: Outcome, start: Array) -> tuple[Outcome, None]:
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(put, outcome, block(cut(start))), None
+
+    block = jax.jit(block)  # so that it is traced once
+    types = jax.eval_shape(block, cut(0))
+    first = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), types)
+    starts = np.minimum(np.arange(0, count, size, dtype=np.int32), count - size)
+    return lax.scan(write, first._replace(fields=first.fields | blanks), starts)[0]
 
 
 def _block_shape(count: int, most: int) -> tuple[int, int]:

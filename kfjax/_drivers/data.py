@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 
 from kfjax._model.arrays import (
@@ -98,6 +99,7 @@ def _read_arrays(y: Any, times: Any, inputs: Any) -> Data:
             "step, or Tracks."
         )
     batched = y.ndim == 3
+    y = np.asarray(y) if _is_loose(y) else y  # JAX would copy it, to reshape or to shard it
     y = y if batched else y.reshape(1, len(y), -1)
     count, steps = y.shape[:2]
     t = dt = u = None
@@ -121,6 +123,12 @@ def _read_arrays(y: Any, times: Any, inputs: Any) -> Data:
                 "one row for each step, and the last moves nothing."
             )
     return Data(Rows(y, t, dt, u), np.full(count, steps), ragged=False, batched=batched)
+
+
+def _is_loose(y: AnyArray) -> bool:
+    """Whether NumPy can view this array for nothing, and JAX may put it anywhere."""
+    concrete = isinstance(y, jax.Array) and not isinstance(y, jax.core.Tracer)
+    return concrete and not y.committed and jax.default_backend() == "cpu"
 
 
 def _unmarked(value: Any) -> Any:

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._backend.packing import Layout, pack
+from kfjax._drivers.launch import cast
 from kfjax._drivers.patterns import Pattern, impose, pattern_of
-from kfjax._drivers.problem import cast
 from kfjax._model.arrays import is_traced
 from kfjax._model.checks import check_values
 from kfjax._model.model import Model

@@ -62,15 +62,16 @@ class AllAtOnce:
         tallies, beliefs, details = _each(track, update, predicted)
         astray = _apart(scanned, beliefs, predicted.spread, angles, _AGREES)
         fault, step = _first(first_of(tallies.fault, fault_if(astray, Fault.PARALLEL)))
+        covariances = jax.vmap(_inner(track.frame(0)).form.covariance)
         if self.smooths:
-            details |= {"filtered_mean": beliefs.mean, "filtered_cov": beliefs.spread}
+            details |= {"filtered_mean": beliefs.mean, "filtered_cov": covariances(beliefs.spread)}
             beliefs, late, faults = _smoothed(track, beliefs, predicted.spread, angles)
             details |= late
             fault, step = select(fault == 0, _first(faults), (fault, step))
         tally = Tally.start(prior.mean.dtype)._replace(
             log_likelihood=tallies.log_likelihood.sum(), fault=fault, sound_steps=step
         )
-        details |= {"mean": beliefs.mean, "cov": beliefs.spread}
+        details |= {"mean": beliefs.mean, "cov": covariances(beliefs.spread)}
         return tally.outcome(choose(details, self.keep))
 
 

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from kfjax._backend.linalg import diagonal, rounding
 from kfjax._drivers.data import read_data
 from kfjax._drivers.iterated import smoother_for
+from kfjax._drivers.launch import Kernel
 from kfjax._drivers.parallel import in_parallel
-from kfjax._drivers.problem import Kernel, prepare
+from kfjax._drivers.problem import prepare
 from kfjax._drivers.run import estimate
 from kfjax._drivers.simulate import key_at, split_key
 from kfjax._drivers.track import Frame, Outcome, Track

@@ -1,41 +1,30 @@
 """A model and its data, checked and laid out once, ready for any kernel."""
 
 import dataclasses
-import functools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._backend.config import Tuning, current_tuning
-from kfjax._backend.loops import write_out
 from kfjax._backend.records import STATIC, record
-from kfjax._backend.tangents import is_differentiated
-from kfjax._backend.unroll import Program
-from kfjax._drivers.apart import run_apart
-from kfjax._drivers.blocks import one_track, over_tracks
 from kfjax._drivers.data import Data
 from kfjax._drivers.groups import Group, group
+from kfjax._drivers.launch import Job, Kernel, launch
 from kfjax._drivers.parallel import in_parallel
 from kfjax._drivers.patterns import Pattern
-from kfjax._drivers.plan import plan_for
 from kfjax._drivers.sequential import likelihood
 from kfjax._drivers.system import Labels, system_of
-from kfjax._drivers.track import Outcome, Track
+from kfjax._drivers.track import Outcome
 from kfjax._methods.method import Method
 from kfjax._methods.parallel import Parallel
 from kfjax._model.arrays import AnyArray, is_traced, namespace
 from kfjax._model.faults import NumericalWarning
 from kfjax._model.model import Model
-from kfjax._model.places import Place, placed, places
-
-# A kernel runs one track. It is compiled once, so it must be hashable.
-Kernel = Callable[[Track], Outcome]
+from kfjax._model.places import Place, placed
 
 
 @record
@@ -57,15 +46,11 @@ class Problem:
         outcomes, tuning = [], self.tuning
         if isinstance(self.method, Parallel):  # its long axis is time, which the rewrite cannot use
             kernel, tuning = in_parallel(kernel), dataclasses.replace(tuning, unroll=False)
+        job = Job(kernel, self.patterns, self.dtype, tuning, batched)
         for part in self.groups:
             system = _cut_to(part, (self.model, self.method, self.extra))
             part = part if part.members is None else dataclasses.replace(part, members=None)
-            leaves, structure = jax.tree.flatten((*system, part))
-            # JAX 0.10 remembers an array's precision by its identity, even if x64 has changed.
-            leaves = [x.view() if isinstance(x, np.ndarray) else x for x in leaves]
-            context = _is_anchored(leaves), is_differentiated(leaves)
-            settings = self.patterns, self.dtype, tuning, context, batched
-            outcomes.append(_run(kernel, structure, *settings, leaves))
+            outcomes.append(launch(job, (*system, part)))
         return outcomes
 
     def by_track(self, values: list[Array]) -> Array:
@@ -102,55 +87,6 @@ def working_dtype(y: AnyArray, leaves: list[AnyArray]) -> Any:
     arrays = (x for x in leaves if x.ndim and jnp.issubdtype(x.dtype, jnp.floating))
     single = y.dtype.itemsize <= 4 and all(x.dtype.itemsize <= 4 for x in arrays)
     return np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(np.float64)
-
-
-def cast(leaves: list[Any], where: tuple[Place, ...], dtype: Any) -> list[Any]:
-    """The leaves in the working type. Whole numbers stay so where they may be indices."""
-    return [
-        x.astype(dtype)
-        if jnp.issubdtype(x.dtype, jnp.floating) or place.kind not in (None, "params")
-        else x
-        for x, place in zip(leaves, where, strict=True)
-    ]
-
-
-@functools.partial(jax.jit, static_argnums=range(7))
-def _run(
-    kernel: Kernel,
-    structure: Any,
-    patterns: tuple[Pattern | None, ...],
-    dtype: Any,
-    tuning: Tuning,
-    context: tuple[bool, bool],
-    batched: bool,
-    leaves: list[Array],
-) -> Outcome:
-    where, part = places(structure), jax.tree.unflatten(structure, leaves)[-1]
-    leaves = cast(leaves, where, dtype)
-    own = [place.per_track for place in where]
-    one = one_track(leaves, own)
-
-    def track(*leaves: Array) -> Track:
-        return Track(leaves, structure, patterns, part.shape[1])
-
-    plan = plan_for(track, one, part, where, tuning, *context)
-    apart = functools.partial(run_apart, kernel, shared=plan.shared)
-    run = apart if plan.effort.thorough else kernel
-    with write_out(plan.effort.thorough):
-        program = Program(lambda *xs: run(track(*xs)), one)
-    outcome = over_tracks(program, leaves, own, plan)
-    return outcome if batched else jax.tree.map(lambda x: x[0], outcome)
-
-
-def _is_anchored(leaves: list[Any]) -> bool:
-    """Whether the user has put some array on a particular device."""
-    return any(
-        isinstance(x, jax.Array)
-        and not isinstance(x, jax.core.Tracer)
-        and x.committed
-        and len(x.devices()) == 1
-        for x in leaves
-    )
 
 
 def _cut_to(part: Group, system: Any) -> Any:

@@ -9,7 +9,8 @@ from kfjax._drivers.data import Data, read_data
 from kfjax._drivers.estimates import Estimates, collect
 from kfjax._drivers.fixed_lag import fixed_lag
 from kfjax._drivers.iterated import smoother_for
-from kfjax._drivers.problem import Kernel, Problem, prepare
+from kfjax._drivers.launch import Kernel
+from kfjax._drivers.problem import Problem, prepare
 from kfjax._drivers.sequential import Filter, likelihood
 from kfjax._methods.method import Method
 from kfjax._model.model import Model

@@ -21,6 +21,14 @@ from kfjax._model.maps import Noise
 
 Cov = Float[Array, "n n"]
 
+# A small P is made symmetric at once, so that only one triangle of it is computed. For a large one
+# that saves nothing and takes a pass through memory, so it waits until P is read or moved on.
+_MOST_MIRRORED = 20
+
+
+def _held(P: Cov) -> Cov:
+    return symmetric(P) if len(P) <= _MOST_MIRRORED else P
+
 
 class CovarianceForm(Form[Cov]):
     """Holds P. With `sequential`, a measurement is taken one scalar at a time."""
@@ -42,10 +50,10 @@ class CovarianceForm(Form[Cov]):
         return cov
 
     def covariance(self, spread: Cov) -> Cov:
-        return spread
+        return spread if len(spread) <= _MOST_MIRRORED else symmetric(spread)
 
     def marginalise(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Float[Array, "m m"]:
-        return symmetric(A @ spread @ A.T + noise.cov)
+        return _held(A @ self.covariance(spread) @ A.T + noise.cov)
 
     def condition(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
         update = self._one_by_one if by_scalars(self.sequential, A) else self._at_once
@@ -57,12 +65,12 @@ class CovarianceForm(Form[Cov]):
         self, spread: Cov, A: Float[Array, "m n"], noise: Noise
     ) -> tuple[Float[Array, "n m"], Noise]:
         given = self._at_once(spread, A, noise.cov)
-        return given.gain, Noise(given.spread)
+        return given.gain, self.as_noise(given.spread)
 
     def _at_once(self, P: Cov, H: Float[Array, "m n"], R: Float[Array, "m m"]) -> Conditioned:
         HP = H @ P
         W, s = decorrelate(symmetric(HP @ H.T + R))
-        K = safe_divide((W @ HP).T, s) @ W
+        K = (W @ HP).T @ safe_divide(W.T, s).T
         return Conditioned(self.posterior(P, K, H, HP, R), K, W, s, jnp.int32(Fault.NONE))
 
     def _one_by_one(self, P: Cov, A: Float[Array, "m n"], R: Float[Array, "m m"]) -> Conditioned:
@@ -113,7 +121,7 @@ class Standard(CovarianceForm):
         return Joseph().revert(spread, A, noise)
 
     def posterior(self, P: Cov, K: Array, H: Array, HP: Array, R: Array) -> Cov:
-        return symmetric(P - K @ HP)
+        return _held(P - K @ HP)
 
 
 class Joseph(CovarianceForm):
@@ -121,4 +129,4 @@ class Joseph(CovarianceForm):
 
     def posterior(self, P: Cov, K: Array, H: Array, HP: Array, R: Array) -> Cov:
         left = P - K @ HP  # (I - K H) P, in this order so that no product is n by n by n
-        return symmetric(left + (K @ R - left @ H.T) @ K.T)
+        return _held(left + (K @ R - left @ H.T) @ K.T)

@@ -95,7 +95,7 @@ def _settled_filter(system: Discrete, P: Square) -> SteadyState:
     H, R, K = system.H, system.R, system.filter_gain(P)
     form = Joseph()
     cov, S = form.posterior(P, K, H, H @ P, R), form.marginalise(P, H, Noise(R))
-    return SteadyState(P, cov, K, system.gain(P), S)
+    return SteadyState(P, form.covariance(cov), K, system.gain(P), form.covariance(S))
 
 
 def _require_fixed(dynamics: Any, sensor: Any, *, over_tracks: bool) -> None:
@@ -134,7 +134,7 @@ class _Remembering(Form[_Spread]):
         )
 
     def covariance(self, spread: _Spread) -> Square:
-        return spread.cov
+        return Joseph().covariance(spread.cov)
 
     def marginalise(self, spread: _Spread, A: Array, noise: Noise) -> _Spread:
         cov, cycle = spread

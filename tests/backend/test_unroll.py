@@ -10,7 +10,7 @@ from jax import lax
 from kfjax._backend import elementary
 from kfjax._backend.linalg import graft
 from kfjax._backend.loops import repeat_while, when
-from kfjax._backend.unroll import Effort, Program, kernels
+from kfjax._backend.unroll import Effort, Program, kernels, whole
 from tests.oracle import assert_close
 
 SPARSE = np.array([[1.0, 0, 2], [0, 0, 1], [0, -1, 0]])
@@ -120,6 +120,23 @@ def test_arithmetic_as_one_kernel(monkeypatch):
     )
 
 
+def test_a_sum_of_logs_neither_overflows_nor_hides_a_negative():
+    special = [1e-300, 1e300, 0.0, np.inf, -1.0, np.nan, 0.7]
+    x = np.stack([*np.meshgrid(special, special), *np.full((3, 7, 7), 1e280)], -1).reshape(-1, 5)
+    traced = Program(lambda x: jnp.log(x).sum(), [x[0]])
+    total = jax.jit(lambda x: traced.unrolled([x], [True], final=True, effort=Effort(100)))(x)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(total, np.log(x).sum(1), rtol=1e-14)
+
+
+@pytest.mark.parametrize("side", [23, 37])
+def test_long_products_on_a_single_lane(side):
+    a, b = np.random.default_rng(0).normal(size=(2, side, side))
+    traced = Program(lambda a, b: (a @ b[:9].T, a[0] @ b, b.sum()), [a, b])
+    run = jax.jit(lambda *xs: traced.unrolled(xs, [False] * 2, final=True, effort=Effort(0, 99)))
+    assert_close([x[0] for x in run(a, b)], [a @ b[:9].T, a[0] @ b, b.sum()], 1e-13)
+
+
 def test_elementary_functions_agree_with_the_c_library():
     rng = np.random.default_rng(0)
     special = np.array([0.0, -0.0, 1, -1, np.inf, -np.inf, np.nan, 1e-300, 1e300])
@@ -129,3 +146,10 @@ def test_elementary_functions_agree_with_the_c_library():
     wide = rng.normal(size=(2, 9000)) * np.exp(3 * rng.normal(size=(2, 9000)))
     y, x = np.c_[wide, np.reshape(np.meshgrid(special, special), (2, -1))]
     np.testing.assert_allclose(elementary.atan2(y, x), np.arctan2(y, x), rtol=1e-15)
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions need no mark")
+@pytest.mark.parametrize("function", [loops, unknown_operations, lambda own, shared: 0 * shared])
+def test_a_program_marked_as_one_function(function, monkeypatch):
+    monkeypatch.setattr(whole, "needs_mark", lambda: True)
+    check(function, 0, derivatives=False)

@@ -87,3 +87,15 @@ def extended(form, unroll=False):
 @pytest.mark.parametrize("form", ["sqrt", "ud", "information"])
 def test_extended_filter_on_the_tuned_path(form):
     assert_same_estimates(extended(form, unroll=True), extended("joseph"))
+
+
+@pytest.mark.parametrize(
+    "method", [kf.KF(), kf.KF("standard"), kf.KF("information"), kf.Parallel()], ids=repr
+)
+def test_large_covariances_are_right_and_exactly_symmetric(method, quick_compilation):
+    system, y, u = random_system(0, n=22, m=21, steps=3)
+    keep = ["filtered_cov", "predicted_cov", "measurement_cov", "backward_cov"]
+    found = kf.smooth(as_model(system), y, inputs=u, method=method, keep=keep)
+    assert_close(found.cov, oracle.posterior(system, y, u).cov, 1e-7)
+    for name in ["cov", *keep]:
+        np.testing.assert_array_equal(getattr(found, name), getattr(found, name).mT)

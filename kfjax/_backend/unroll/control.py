@@ -11,6 +11,7 @@ from typing import Any
 import jax
 from jax import lax
 
+from kfjax._backend.loops import scan_over
 from kfjax._backend.unroll import lanes
 from kfjax._backend.unroll.graph import Graph, Node, Value, array_of
 from kfjax._backend.unroll.schedule import evaluate, reach
@@ -60,7 +61,8 @@ class _Body:
 
 
 # How to compute some outputs: the nodes needed, the work, and a function of those nodes' arrays.
-Recipe = tuple[list[Node], int, Callable[[dict[Node, Any], int], dict[int, Any]]]
+# Under the index of an output, that function may also find an array to write it over.
+Recipe = tuple[list[Node], int, Callable[[dict[Any, Any], int], dict[int, Any]]]
 
 
 def _results(graph: Graph, recipe: Callable[[list[int]], Recipe], like: list[Node]) -> list[Node]:
@@ -70,7 +72,11 @@ def _results(graph: Graph, recipe: Callable[[list[int]], Recipe], like: list[Nod
     def prune(used: frozenset[int]) -> None:
         needs, call.weight, run = recipe_for(used)
         call.args = tuple(needs)
-        call.compute = lambda _, arrays, width: run(dict(zip(needs, arrays, strict=True)), width)
+
+        def compute(_: Node, arrays: list[Any], width: int, blanks: Any = ()) -> dict[int, Any]:
+            return run(dict([*zip(needs, arrays, strict=True), *blanks]), width)
+
+        call.compute = compute
 
     needs = recipe_for(frozenset(range(len(like))))[0]
     call = graph.node(object(), lanes.item, needs, (), None)
@@ -197,7 +203,7 @@ def _scan(graph: Graph, eqn: Any, args: list[Value], read: Read) -> list[Value] 
         starts = [first[slots[node]] for node in carried]
         series = {x: row for x, row in sliced.items() if row in body.given}
 
-        def run(known: dict[Node, Any], width: int) -> dict[int, Any]:
+        def run(known: dict[Any, Any], width: int) -> dict[int, Any]:
             def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
                 given = dict(zip([*carried, *series.values()], [*carry, *rows], strict=True))
                 outs = body(known | given, [*carried, *kept], width)
@@ -206,8 +212,9 @@ def _scan(graph: Graph, eqn: Any, args: list[Value], read: Read) -> list[Value] 
             pairs = zip(starts, carried, strict=True)
             begin = [lanes.widen(known[x], x, width, slot.varying) for x, slot in pairs]
             options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
-            ends, stacks = lax.scan(step, begin, [known[x] for x in series], **options)
-            stacked = (i for i in used if i >= len(slots))
+            stacked = [i for i in used if i >= len(slots)]
+            blanks = [known.get(i) for i in stacked]
+            ends, stacks = scan_over(blanks, step, begin, [known[x] for x in series], **options)
             return dict(zip([*map(like.index, carried), *stacked], ends + stacks, strict=True))
 
         return [*starts, *series, *body.free], body.weight, run

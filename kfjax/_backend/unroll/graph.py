@@ -60,10 +60,11 @@ class Graph:
     A `final` graph will not be differentiated, so it can forget all that only guides derivatives.
     """
 
-    def __init__(self, largest: int, capacity: float, final: bool, fuses: bool) -> None:
+    def __init__(self, largest: int, capacity: float, final: bool, fuses: bool, side: int) -> None:
         self.largest = largest
         self.final = final
         self.fuses = fuses  # whether arithmetic is gathered into kernels
+        self.side = side  # of the largest product on a single lane that is written out
         self.capacity = capacity
         self.depth = 0
         self.memo: dict[Hashable, Any] = {}
@@ -165,6 +166,8 @@ class Graph:
                     return other
                 if name != "add" and x.equals(1 - neutral):
                     return x
+            if name == "add" and self.final:
+                return self._with_one_log(a, b)
         elif name == "sub":
             if b.equals(0):
                 return a
@@ -180,6 +183,29 @@ class Graph:
                 with np.errstate(all="ignore"):
                     return self.constant(a.value / b.value, dtype)
         return None
+
+    def _with_one_log(self, a: Node, b: Node) -> Node | None:
+        """log x + log y as 2 log(sqrt(x) sqrt(y)), which costs less and cannot overflow."""
+        if not (_is(b, "log") and a.varying == b.varying and a.depth == b.depth):
+            return None
+
+        def apply(primitive: Any, *args: Node) -> Node:
+            params = b.compute.params if len(args) == 1 else {}  # pyright: ignore
+            return self.scalar(primitive, params, a.dtype, *args)
+
+        if _is(a, "log"):
+            product = apply(lax.mul_p, *(apply(lax.sqrt_p, *x.args) for x in (a, b)))
+            return apply(lax.mul_p, self.constant(2, a.dtype), apply(lax.log_p, product))
+        for log, rest in (a.args, a.args[::-1]) if _is(a, "add") else ():
+            if _is(log, "log") and (pair := self._with_one_log(log, b)):
+                return apply(lax.add_p, rest, pair)
+        return None
+
+
+def _is(node: Node, name: str) -> bool:
+    """Whether this is that elementwise operation, on real scalars."""
+    named = isinstance(node.compute, lanes.Elementwise) and node.compute.primitive.name == name
+    return named and node.shape == () and node.dtype.kind == "f"
 
 
 def array_of(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:

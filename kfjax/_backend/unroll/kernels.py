@@ -98,20 +98,6 @@ def cut(run: list[Node], users: Users) -> Iterator[Node | Kernel]:
         run = run[len(kernel.work) :]
 
 
-def all_in_one(run: Callable[[Any], list[Any]], args: Any, like: list[Any]) -> list[Any]:
-    """`run(args)`, whose results have these types, as the body of a loop that goes round once.
-
-    XLA compiles a loop as a whole. Outside one it launches each fusion apart, and wakes other
-    threads for them, which takes longer than filtering a short track.
-    """
-
-    def body(count: Any, _: Any) -> list[Any]:
-        return run(lax.optimization_barrier((count, args))[1])  # so that nothing is hoisted
-
-    start = lax.optimization_barrier(np.int32(0))
-    return lax.fori_loop(start, np.int32(1), body, [lax.full(x.shape, 0, x.dtype) for x in like])
-
-
 def _depth_first(run: list[Node], users: Users) -> list[Node]:
     """Each value with one use moves down to that use, so that few are live at any point."""
     inside, order = set(run), []

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from kfjax._backend import elementary
-from kfjax._backend.config import MODERN_XLA
+from kfjax._backend.config import MODERN_XLA, compiles_whole_loops
 from kfjax._backend.loops import anywhere
 
 Compute = Callable[[Any, list[Any], int], Any]
@@ -96,22 +96,21 @@ def _spread(array: Any, node: Any, shape: tuple[int, ...]) -> Any:
     return lax.broadcast_in_dim(array, shape, axes)
 
 
-def general(primitive: Any, params: dict[str, Any]) -> Compute:
-    """Any operation on whole arrays."""
+def general(primitive: Any, params: dict[str, Any], side: int) -> Compute:
+    """Any operation on whole arrays. Without lanes, products up to this `side` are written out."""
 
     def bind(*arrays: Any) -> Any:
         return primitive.bind(*arrays, **primitive.get_bind_params(params))
 
     def compute(node: Any, arrays: list[Any], width: int) -> Any:
         name = primitive.name
-        if name == "dot_general" and _is_small(node, params):
+        if name == "dot_general" and _is_small(node, params, side):
             return _product(node, arrays, width, params["dimension_numbers"])
+        if name == "reduce_sum" and (total := _sum(node, arrays[0], params["axes"])) is not None:
+            return total
         if not node.varying:
             return bind(*arrays)
-        if name == "reduce_sum" and _is_short_sum(node, params):
-            (x,), (axis,) = arrays, params["axes"]
-            return _fenced_sum([lax.index_in_dim(x, k, axis, False) for k in range(x.shape[axis])])
-        if name in ("concatenate", "stack") and np.prod(node.shape) > _LONGEST_SUM[True]:
+        if name in ("concatenate", "stack") and np.prod(node.shape) > _MOST_STACKED:
             return lax.optimization_barrier(bind(*_widened(node, arrays, width)))
         if name in _LANES_LAST:
             return _LANES_LAST[name](node, params, width, *_widened(node, arrays, width))
@@ -141,18 +140,22 @@ _LANES_LAST: dict[str, Callable[..., Any]] = {
         p["strides"] and (*p["strides"], 1),
     ),
 }
-# The most terms in a product that is written as a sum, with lanes and without. XLA would call a
+# The most terms in a product that is written as a sum, over lanes. XLA would call a
 # library, and so could not compile the loop as a whole.
-_LONGEST_SUM = {True: 32, False: 20}
+_LONGEST_SUM = 32
+_MOST_STACKED = 32  # entries in a matrix that XLA may stack again for each of its users
+# Terms of a product without lanes that are added at once. More would not fit in the registers.
+_STRETCH, _ROUND = 11, 4
 _FEWEST_FENCED = 12  # entries in the terms of a sum; each fence takes time to compile
 
 
-def _is_small(node: Any, params: dict[str, Any]) -> bool:
-    if any(a.dtype != node.dtype or not (node.varying or len(a.shape) > 1) for a in node.args):
+def _is_small(node: Any, params: dict[str, Any], side: int) -> bool:
+    vector = not node.varying and any(len(a.shape) < 2 for a in node.args)
+    if any(a.dtype != node.dtype for a in node.args) or (vector and compiles_whole_loops()):
         return False
     summed = [node.args[0].shape[axis] for axis in params["dimension_numbers"][0][0]]
-    fits = node.varying or max(node.shape, default=1) <= _LONGEST_SUM[False]
-    return fits and 0 < int(np.prod(summed)) <= _LONGEST_SUM[node.varying]
+    fits = node.varying or max(node.shape, default=1) <= side
+    return fits and 0 < int(np.prod(summed)) <= (_LONGEST_SUM if node.varying else side)
 
 
 def product_operands(a: Any, b: Any, dimensions: Any, lanes: int = 0) -> tuple[Any, Any]:
@@ -179,15 +182,51 @@ def _product(node: Any, arrays: list[Any], width: int, dimensions: Any) -> Any:
     pairs = zip(arrays, node.args, strict=True)
     a, b = (x[..., None] if node.varying and not arg.varying else x for x, arg in pairs)
     a, b = product_operands(a, b, dimensions, lanes=int(node.varying))
-    if not node.varying:  # the rows fill the lanes instead, so a transpose must be made first
-        a, b = lax.optimization_barrier((a, b))
-    return _fenced_sum([a[k] * b[k] for k in range(len(a))])
+    if node.varying:
+        return _fenced_sum(_terms(a, b))
+    b = lax.optimization_barrier(b)  # its rows fill the lanes, so a transpose must be made first
+    return _in_stretches(a, b) if MODERN_XLA or len(a) <= _STRETCH * 2 else _in_rounds(a, b)
 
 
-def _is_short_sum(node: Any, params: dict[str, Any]) -> bool:
-    shape, axes = node.args[0].shape, params["axes"]
-    short = len(axes) == 1 and shape[axes[0]] <= _LONGEST_SUM[True]
-    return short and np.prod(shape) >= _FEWEST_FENCED
+def _terms(a: Any, b: Any) -> list[Any]:
+    return [a[k] * b[k] for k in range(len(a))]
+
+
+def _in_stretches(a: Any, b: Any) -> Any:
+    terms, total = _terms(a, b), []
+    for some in np.array_split(np.arange(len(a)), max(len(a) // _STRETCH, 1)):
+        total = [_fenced_sum([*total, *(terms[k] for k in some)])]
+    return total[0]
+
+
+def _in_rounds(a: Any, b: Any) -> Any:
+    """For an older XLA, which has no cheaper fence than a loop."""
+    rounds, odd = divmod(len(a), _ROUND)
+
+    def add(i: Any, total: Any) -> Any:
+        some = (lax.dynamic_slice_in_dim(x, odd + i * _ROUND, _ROUND) for x in (a, b))
+        return sum(_terms(*some), total)
+
+    zero = jnp.zeros(jnp.broadcast_shapes(a.shape, b.shape)[1:], a.dtype)
+    return lax.fori_loop(0, rounds, add, sum(_terms(a[:odd], b[:odd]), zero))
+
+
+def _sum(node: Any, x: Any, axes: tuple[int, ...]) -> Any:
+    """A sum in the form that suits it, or None if that is XLA's own."""
+    shape = node.args[0].shape
+    short = len(axes) == 1 and shape[axes[0]] <= _LONGEST_SUM
+    if node.varying and short and np.prod(shape) >= _FEWEST_FENCED:
+        return _fenced_sum([lax.index_in_dim(x, k, axes[0], False) for k in range(shape[axes[0]])])
+    return None if compiles_whole_loops() else _plain_sum(x, axes)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _plain_sum(x: Any, axes: tuple[int, ...]) -> Any:
+    """One that XLA does not know for a sum, and so does not hand to a library."""
+    return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: a - lax.neg(b), axes)
+
+
+_plain_sum.defjvp(lambda axes, xs, tangents: (_plain_sum(*xs, axes), tangents[0].sum(axes)))
 
 
 def _fenced_sum(terms: list[Any]) -> Any:

@@ -10,10 +10,11 @@ import jax.core
 import jax.numpy as jnp
 
 from kfjax._backend.tangents import moving, replaced
-from kfjax._backend.unroll import kernels, lanes, reader
+from kfjax._backend.unroll import lanes, reader
 from kfjax._backend.unroll.graph import Graph, Node, Unsuitable
 from kfjax._backend.unroll.python import as_python
 from kfjax._backend.unroll.schedule import evaluate, reach
+from kfjax._backend.unroll.whole import SIDE, as_one, needs_mark, side_for
 
 _LARGEST_UNROLLED = 400  # entries in one array
 # The most operations in a program that is still to be differentiated, which multiplies them.
@@ -56,6 +57,10 @@ class Program:
         self.captured = [c for c in self._closed.consts if isinstance(c, jax.core.Tracer)]
         self._readings: dict[Any, Read | None] = {}
 
+    @functools.cached_property
+    def _side(self) -> int:
+        return side_for(self._closed.jaxpr)
+
     def _operands(self, args: Sequence[Any], convert: Callable[[Any], Any]) -> list[Any]:
         rest = iter(args)
         consts = self._closed.consts
@@ -78,9 +83,18 @@ class Program:
         return jax.tree.map(lambda x: jnp.asarray(x)[None], alone)
 
     def unrolled(
-        self, args: Sequence[Any], batched: Sequence[bool], *, final: bool, effort: Effort
+        self,
+        args: Sequence[Any],
+        batched: Sequence[bool],
+        *,
+        final: bool,
+        effort: Effort,
+        blanks: Any = None,
     ) -> Any:
-        """The same as `plain`, entry by entry. A `final` run is faster, but has no derivatives."""
+        """The same as `plain`, entry by entry. A `final` run is faster, but has no derivatives.
+
+        `blanks` is like the outputs, with None or an array that may be written over for each.
+        """
         width = _width(args, batched)
         varying = tuple(b and width > 1 for b in batched)
         fuses = effort.fuses(varying, final)
@@ -91,22 +105,30 @@ class Program:
             return self.plain(args, batched)
         inputs, outputs = found
 
-        def run(args: Sequence[Any]) -> list[Any]:
+        structure = jax.tree.structure(self.outputs)
+        overwrites = blanks is not None and width == 1 and not needs_mark()
+        spare = structure.flatten_up_to(blanks) if overwrites else []
+
+        def run(given: tuple[Sequence[Any], list[Any]]) -> list[Any]:
+            args, spare = given
             arrays = [
                 jnp.moveaxis(x, 0, -1) if v else x[0] if b else x
                 for x, b, v in zip(args, batched, varying, strict=True)
             ]
-            arrays = evaluate(outputs, 0, dict(zip(inputs, arrays, strict=True)), width, fuses)
+            over = [(node, x[0]) for node, x in zip(outputs, spare, strict=False) if x is not None]
+            known = dict(zip(inputs, arrays, strict=True))
+            arrays = evaluate(outputs, 0, known, width, fuses, over)
             pairs = zip(arrays, outputs, strict=True)
             return [jnp.moveaxis(lanes.widen(x, node, width), -1, 0) for x, node in pairs]
 
+        brief = not effort.thorough and blanks is None
         like = [jax.ShapeDtypeStruct((width, *node.shape), node.dtype) for node in outputs]
-        flat = run(args) if effort.thorough else kernels.all_in_one(run, args, like)
-        return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+        flat = as_one(run, (args, spare), like, brief=brief) if final else run((args, spare))
+        return structure.unflatten(flat)
 
-    def stays_whole(self, batched: Sequence[bool], *, final: bool, effort: Effort) -> bool:
-        """Whether `unrolled` would leave the matrices of a batch whole."""
-        return self._by_entries(tuple(batched), final, effort) is None
+    def stays_whole(self, batched: Sequence[bool], effort: Effort) -> bool:
+        """Whether a final `unrolled` would leave the matrices of a batch whole."""
+        return self._by_entries(tuple(batched), True, effort) is None
 
     def _by_entries(self, varying: tuple[bool, ...], final: bool, effort: Effort) -> Read | None:
         if not (effort.budget and (final or effort.thorough)):
@@ -146,7 +168,7 @@ class Program:
         self, varying: tuple[bool, ...], largest: int, budget: float, final: bool, fuses: bool
     ) -> Read | None:
         # The graph also holds dead nodes, and those of each attempt at a loop's invariants.
-        graph = Graph(largest, 6 * budget + 4000, final, fuses)
+        graph = Graph(largest, 6 * budget + 4000, final, fuses, self._side if final else SIDE)
         avals = [*map(jax.typeof, self.captured), *self._closed.in_avals]
         inputs = [Node(a.shape, a.dtype, v) for a, v in zip(avals, varying, strict=True)]
         try:

@@ -14,7 +14,7 @@ from kfjax._backend.loops import ANYWHERE
 from kfjax._backend.unroll import control, lanes
 from kfjax._backend.unroll.graph import Graph, Node, Unsuitable, Value, array_of
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos
     cosh digamma div eq erf erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log
     log1p logistic lt max min mul ne neg not one_minus_square or pow rem round rsqrt select_n sign
@@ -123,7 +123,7 @@ def _by_entries(graph: Graph, eqn: Any, args: list[Value]) -> list[Value] | None
     arrays = [arg for arg in args if isinstance(arg, np.ndarray)]
     if len(arrays) < len(args):
         return None
-    if name in _ELEMENTWISE or name == "add_any":
+    if name in ELEMENTWISE or name == "add_any":
         primitive = lax.add_p if name == "add_any" else eqn.primitive
         return [_map(functools.partial(graph.scalar, primitive, eqn.params, aval.dtype), *arrays)]
     if name in _MOVES:
@@ -206,10 +206,10 @@ def _destinations(eqn: Any, operands: list[np.ndarray]) -> np.ndarray:
 def _as_whole(graph: Graph, eqn: Any, args: list[Value]) -> list[Value]:
     nodes = [graph.whole(arg, var.aval.dtype) for arg, var in zip(args, eqn.invars, strict=True)]
     primitive, avals = eqn.primitive, [var.aval for var in eqn.outvars]
-    if primitive.name in _ELEMENTWISE or primitive.name == "add_any":
+    if primitive.name in ELEMENTWISE or primitive.name == "add_any":
         compute = lanes.Elementwise(primitive, eqn.params)
     else:
-        compute = lanes.general(primitive, eqn.params)
+        compute = lanes.general(primitive, eqn.params, graph.side)
     node = graph.node(id(eqn), compute, nodes, avals[0].shape, avals[0].dtype)
     if not primitive.multiple_results:
         return [graph.settle(node)]

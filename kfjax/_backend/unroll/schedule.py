@@ -45,9 +45,21 @@ def reach(outputs: Iterable[Node], depth: int) -> tuple[list[Node], list[Node]]:
 
 
 def evaluate(
-    outputs: list[Node], depth: int, known: dict[Node, Any], width: int, fuses: bool
+    outputs: list[Node],
+    depth: int,
+    known: dict[Node, Any],
+    width: int,
+    fuses: bool,
+    blanks: Iterable[tuple[Node, Any]] = (),
 ) -> list[Any]:
-    """The arrays of `outputs`, on `width` lanes, from those of the nodes that are `known`."""
+    """The arrays of `outputs`, on `width` lanes, from those of the nodes that are `known`.
+
+    A loop writes an output over its array in `blanks`, if it has one.
+    """
+    of_loop = collections.defaultdict(list)
+    for node, blank in blanks:
+        if node.compute is lanes.item and node.args[0].prune is not None:
+            of_loop[node.args[0]].append((node.key[1], blank))
     work, _ = reach(outputs, depth)
     users: Users = collections.defaultdict(set, {node: {None} for node in outputs})
     for node in work:
@@ -60,7 +72,8 @@ def evaluate(
 
     def write(node: Node) -> None:
         assert node.compute is not None
-        known[node] = node.compute(node, [read(arg) for arg in node.args], width)
+        extra = [of_loop[node]] if node in of_loop else []
+        known[node] = node.compute(node, [read(arg) for arg in node.args], width, *extra)
         if node.varying and isinstance(node.compute, lanes.Elementwise):
             repeated[node] = 1 + sum(repeated.get(arg, 0) for arg in set(node.args))
             if repeated[node] * (len(users[node]) - 1) > _MOST_REPEATED:

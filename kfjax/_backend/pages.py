@@ -1,0 +1,60 @@
+"""Large results in huge pages of memory, as NumPy has its large arrays.
+
+Linux hands out fresh memory 4 kB at a time, which takes longer than filtering does, unless it is
+asked for huge pages before they are touched. XLA does not ask. So a blank array is made, and given
+to XLA to write over.
+"""
+
+import ctypes
+import mmap
+from typing import Any
+
+import jax
+import jax.core
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+from jax.sharding import NamedSharding
+
+LARGE = 2**22  # bytes
+_ALIGNMENT = 64  # of memory that JAX takes over without a copy
+
+
+def available() -> bool:
+    """Whether blank arrays can be made here and now."""
+    checks = jax.config.jax_debug_nans or jax.config.jax_debug_infs  # pyright: ignore[reportAttributeAccessIssue]
+    if checks or not hasattr(mmap, "MADV_HUGEPAGE") or jax.default_backend() != "cpu":
+        return False
+    return not isinstance(_nothing(), jax.core.Tracer)  # a callback must not enter a user's program
+
+
+def allocator(shape: tuple[int, ...], dtype: Any, sharding: NamedSharding | None) -> Any:
+    """A function that makes such an array without writing to it. It is only to be donated."""
+    own = shape if sharding is None else sharding.shard_shape(shape)
+    allocate = buffer_callback(_advise, jax.ShapeDtypeStruct(own, dtype))
+    if sharding is not None:
+        mesh, split = sharding.mesh, sharding.spec
+        allocate = jax.shard_map(allocate, mesh=mesh, in_specs=(), out_specs=split, check_vma=False)
+    return jax.jit(allocate)
+
+
+def joined(array: jax.Array, rows: int) -> jax.Array:
+    """The first rows of an array that is sharded by rows, on a single device."""
+    memory = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    whole = memory[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    for shard in array.addressable_shards:
+        whole[shard.index] = shard.data
+    return jax.device_put(whole[:rows])
+
+
+@jax.jit
+def _nothing() -> int:
+    return 0
+
+
+def _advise(_: Any, buffer: Any) -> None:
+    """It is only a hint, so a refusal does no harm."""
+    array = np.asarray(buffer)
+    skipped = -array.ctypes.data % mmap.PAGESIZE
+    start, length = array.ctypes.data + skipped, max(array.nbytes - skipped, 0)
+    ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_HUGEPAGE)

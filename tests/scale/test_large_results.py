@@ -1,0 +1,37 @@
+"""Large results are written over blank memory, and must equal those made in the ordinary way."""
+
+import jax
+import numpy as np
+import pytest
+
+import kfjax as kf
+from kfjax._backend import pages
+from tests.oracle import assert_same_estimates, unit
+
+
+@pytest.fixture(autouse=True)
+def everything_is_large(monkeypatch, quick_compilation):
+    monkeypatch.setattr(pages, "LARGE", 2**10)
+
+
+@pytest.mark.parametrize("shape", [(300,), (37, 8, 1), (74, 450, 1), (73, 450, 1)])
+def test_they_equal_those_under_jit(shape):
+    y = np.random.default_rng(0).normal(size=shape)
+    y[y > 1.5] = np.nan
+    first, second = kf.filter(unit(), y), kf.filter(unit(), -y)
+    expected = jax.jit(lambda y: kf.filter(unit(), y))(y)
+    assert_same_estimates(first, expected, 1e-12)
+    np.testing.assert_array_equal(first.failed_step, expected.failed_step)
+    np.testing.assert_array_equal(second.mean, -first.mean)
+
+
+def test_a_transformation_around_concrete_data_sees_no_callback():
+    y = np.random.default_rng(0).normal(size=(20, 20, 1))
+
+    def last(slope):
+        model = kf.Model(kf.Dynamics(lambda x: slope * x, 1.0), unit().sensor, unit().prior)
+        return kf.filter(model, y).mean[:, -1].sum()
+
+    assert "callback" not in str(jax.make_jaxpr(lambda: last(0.5))())
+    slope = (last(0.5 + 1e-6) - last(0.5 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.grad(last)(0.5), slope, rtol=1e-6)
