@@ -12,7 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from kfjax._backend.tangents import KEPT
+
 T = TypeVar("T")
+
+_KEEPING = jax.checkpoint_policies.save_only_these_names(KEPT)
 
 
 def select(condition: Bool[Array, ""] | bool, if_true: T, if_false: T) -> T:
@@ -99,9 +103,12 @@ def write_out(wanted: bool) -> Iterator[None]:
         _writing_out.reset(token)
 
 
-def recomputed(function: Callable[..., T]) -> Callable[..., T]:
-    """Reverse mode keeps only the arguments of this function, and runs it again."""
-    return jax.checkpoint(function, prevent_cse=False)
+def recomputed(function: Callable[..., T], *, but_for_kept: bool = False) -> Callable[..., T]:
+    """Reverse mode keeps only the arguments of this function, and runs it again.
+
+    With `but_for_kept`, it also keeps the results that `with_shortcut` is told to.
+    """
+    return jax.checkpoint(function, prevent_cse=False, policy=_KEEPING if but_for_kept else None)
 
 
 def repeat_while(

@@ -130,7 +130,8 @@ class Track:
                 lambda a, old: jnp.asarray(a, jnp.result_type(old)), new, carry
             ), out
 
-        return recomputed(step)  # which is faster than storing a step, as well as smaller
+        # That is faster than storing a whole step, as well as smaller.
+        return recomputed(step, but_for_kept=True)
 
     def _frame(self, index: Int[Array, ""], rows: list[Array], padded: bool) -> Frame:
         rest, pairs = iter(rows), zip(self.leaves, places(self.structure), strict=True)

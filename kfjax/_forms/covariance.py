@@ -15,11 +15,11 @@ from kfjax._backend.linalg import (
     symmetric,
 )
 from kfjax._backend.loops import when
+from kfjax._backend.tangents import with_shortcut
+from kfjax._forms.derivatives import Cov, Effect, of_marginal, of_update
 from kfjax._forms.form import Conditioned, Form, ScalarUpdate, by_scalars, lost, one_by_one
 from kfjax._model.faults import Fault, fault_if, first_of
 from kfjax._model.maps import Noise
-
-Cov = Float[Array, "n n"]
 
 # A small P is made symmetric at once, so that only one triangle of it is computed. For a large one
 # that saves nothing and takes a pass through memory, so it waits until P is read or moved on.
@@ -53,27 +53,31 @@ class CovarianceForm(Form[Cov]):
         return spread if len(spread) <= _MOST_MIRRORED else symmetric(spread)
 
     def marginalise(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Float[Array, "m m"]:
-        return _held(A @ self.covariance(spread) @ A.T + noise.cov)
+        def marginal(P: Cov, A: Array, Q: Array) -> Array:
+            return _held(A @ P @ A.T + Q)
+
+        return with_shortcut(marginal, of_marginal, self.covariance(spread), A, noise.cov)
 
     def condition(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
         update = self._one_by_one if by_scalars(self.sequential, A) else self._at_once
-        given, r = update(spread, A, noise.cov), ldl(noise.cov)[1]
-        cancelled = fault_if(_cancels(spread, A, r, given), Fault.PRECISION)
-        return given._replace(fault=first_of(lost(given.variances, r), cancelled))
+        effect = with_shortcut(update, of_update, spread, A, noise.cov, kept=True)
+        r = ldl(noise.cov)[1]
+        cancelled = fault_if(_cancels(spread, A, r, effect), Fault.PRECISION)
+        return Conditioned(*effect, first_of(lost(effect[3], r), cancelled))
 
     def revert(
         self, spread: Cov, A: Float[Array, "m n"], noise: Noise
     ) -> tuple[Float[Array, "n m"], Noise]:
-        given = self._at_once(spread, A, noise.cov)
-        return given.gain, self.as_noise(given.spread)
+        left, gain, *_ = self._at_once(spread, A, noise.cov)
+        return gain, self.as_noise(left)
 
-    def _at_once(self, P: Cov, H: Float[Array, "m n"], R: Float[Array, "m m"]) -> Conditioned:
+    def _at_once(self, P: Cov, H: Float[Array, "m n"], R: Float[Array, "m m"]) -> Effect:
         HP = H @ P
         W, s = decorrelate(symmetric(HP @ H.T + R))
         K = (W @ HP).T @ safe_divide(W.T, s).T
-        return Conditioned(self.posterior(P, K, H, HP, R), K, W, s, jnp.int32(Fault.NONE))
+        return self.posterior(P, K, H, HP, R), K, W, s
 
-    def _one_by_one(self, P: Cov, A: Float[Array, "m n"], R: Float[Array, "m m"]) -> Conditioned:
+    def _one_by_one(self, P: Cov, A: Float[Array, "m n"], R: Float[Array, "m m"]) -> Effect:
         initial = A**2 @ diagonal(P)
 
         def update(P: Cov, h: Float[Array, " n"], r: Float[Array, ""], i: int) -> ScalarUpdate:
@@ -87,18 +91,19 @@ class CovarianceForm(Form[Cov]):
                 self.posterior(P, k[:, None], h[None], hP[None], r[None, None]), k, s
             )
 
-        return one_by_one(update, P, A, R)
+        return one_by_one(update, P, A, R)[:4]
 
 
-def _cancels(P: Cov, H: Float[Array, "m n"], r: Float[Array, " m"], given: Conditioned) -> Array:
+def _cancels(P: Cov, H: Float[Array, "m n"], r: Float[Array, " m"], effect: Effect) -> Array:
     """Whether a variance has shrunk to within the rounding error that it inherits from P.
 
     A velocity's does so under a very wide prior. Only a measurement far more precise than its
     prediction can cause it, and after an exact one a variance of zero is simply right.
     """
-    inherited = (1 - (given.gain * H.T).sum(1)) ** 2 * diagonal(P)
-    overwhelming = (r > 0).all() & (r < rounding(P) ** 0.5 * given.variances).any()
-    return overwhelming & (diagonal(given.spread) < rounding(P) * inherited).any()
+    after, K, _, s = effect
+    inherited = (1 - (K * H.T).sum(1)) ** 2 * diagonal(P)
+    overwhelming = (r > 0).all() & (r < rounding(P) ** 0.5 * s).any()
+    return overwhelming & (diagonal(after) < rounding(P) * inherited).any()
 
 
 class Standard(CovarianceForm):

@@ -72,7 +72,8 @@ def test_the_ud_form_takes_no_square_root():
         run = functools.partial(kf.log_likelihood, inputs=u, method=kf.KF(form))
         return jax.jit(run).lower(oracle.as_model(system), y).as_text().count("stablehlo.sqrt")
 
-    assert roots("ud") == 0 < roots("sqrt")
+    with kf.tuning(unroll=False):  # the rewrite trades one of the likelihood's logs for roots
+        assert roots("ud") == 0 < roots("sqrt")
 
 
 @pytest.mark.parametrize("name", [name for name in VARIANTS if "block" not in name])

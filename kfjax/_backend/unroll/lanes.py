@@ -96,30 +96,33 @@ def _spread(array: Any, node: Any, shape: tuple[int, ...]) -> Any:
     return lax.broadcast_in_dim(array, shape, axes)
 
 
-def general(primitive: Any, params: dict[str, Any], side: int) -> Compute:
+@dataclasses.dataclass(frozen=True)
+class General:
     """Any operation on whole arrays. Without lanes, products up to this `side` are written out."""
 
-    def bind(*arrays: Any) -> Any:
-        return primitive.bind(*arrays, **primitive.get_bind_params(params))
+    primitive: Any
+    params: dict[str, Any]
+    side: int
 
-    def compute(node: Any, arrays: list[Any], width: int) -> Any:
-        name = primitive.name
-        if name == "dot_general" and _is_small(node, params, side):
+    def __call__(self, node: Any, arrays: list[Any], width: int) -> Any:
+        name, params = self.primitive.name, self.params
+        if name == "dot_general" and _is_small(node, params, self.side):
             return _product(node, arrays, width, params["dimension_numbers"])
         if name == "reduce_sum" and (total := _sum(node, arrays[0], params["axes"])) is not None:
             return total
         if not node.varying:
-            return bind(*arrays)
+            return self._bind(*arrays)
         if name in ("concatenate", "stack") and np.prod(node.shape) > _MOST_STACKED:
-            return lax.optimization_barrier(bind(*_widened(node, arrays, width)))
+            return lax.optimization_barrier(self._bind(*_widened(node, arrays, width)))
         if name in _LANES_LAST:
             return _LANES_LAST[name](node, params, width, *_widened(node, arrays, width))
         if name in _IGNORES_LAST_AXIS:
-            return bind(*_widened(node, arrays, width))
+            return self._bind(*_widened(node, arrays, width))
         axes = [-1 if arg.varying else None for arg in node.args]
-        return jax.vmap(bind, axes, -1)(*arrays)
+        return jax.vmap(self._bind, axes, -1)(*arrays)
 
-    return compute
+    def _bind(self, *arrays: Any) -> Any:
+        return self.primitive.bind(*arrays, **self.primitive.get_bind_params(self.params))
 
 
 _IGNORES_LAST_AXIS = {"concatenate", "stack", "squeeze", "rev", "split", "unstack"} | {

@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
 from kfjax._backend.loops import ANYWHERE
+from kfjax._backend.tangents import HAS_SHORTCUT
 from kfjax._backend.unroll import control, lanes
 from kfjax._backend.unroll.graph import Graph, Node, Unsuitable, Value, array_of
 
@@ -105,14 +107,24 @@ def _apply(graph: Graph, eqn: Any, args: list[Value]) -> list[Value]:
         return [graph.settle(graph.node("any", lanes.any_lane, [flags], (), avals[0].dtype, False))]
     if name in ("jit", "closed_call", "eval_jaxpr"):
         return read(graph, eqn.params.get("jaxpr", eqn.params.get("call_jaxpr")), args)
-    if graph.final and name in ("custom_jvp_call", "custom_vjp_call"):
-        return read(graph, eqn.params["call_jaxpr"], args)
+    if name in ("custom_jvp_call", "custom_vjp_call"):
+        inner = eqn.params["call_jaxpr"]
+        if graph.final or [e.params.get("name") for e in inner.eqns] == [HAS_SHORTCUT]:
+            return read(graph, inner, args)
+    if name == "name" or (name == "reduce_precision" and _keeps_precision(eqn)):
+        return args
     results = None
     if name in control.RULES:
         results = control.RULES[name](graph, eqn, args, read)
     elif all(aval.size <= graph.largest for aval in avals):
         results = _by_entries(graph, eqn, args)
     return _as_whole(graph, eqn, args) if results is None else results
+
+
+def _keeps_precision(eqn: Any) -> bool:
+    """JAX puts such a rounding on what a checkpoint stores."""
+    info = jnp.finfo(eqn.outvars[0].aval.dtype)
+    return eqn.params["exponent_bits"] >= info.nexp and eqn.params["mantissa_bits"] >= info.nmant
 
 
 def _by_entries(graph: Graph, eqn: Any, args: list[Value]) -> list[Value] | None:
@@ -203,13 +215,38 @@ def _destinations(eqn: Any, operands: list[np.ndarray]) -> np.ndarray:
         return np.asarray(back(numbers)[0]).astype(int)
 
 
+def _product(graph: Graph, eqn: Any, nodes: list[Node]) -> Node:
+    """Over lanes, a product reads a transposed or negated matrix at no cost."""
+    aval, negative = eqn.outvars[0].aval, False
+    summed, batch = map(list, eqn.params["dimension_numbers"])
+    for i in range(2):
+        while True:
+            name = getattr(getattr(nodes[i].compute, "primitive", None), "name", None)
+            if name == "neg":
+                negative = not negative
+            elif name == "transpose" and len(nodes[i].shape) == 2 and len(summed[i]) == 1:
+                order = nodes[i].compute.params["permutation"]  # pyright: ignore
+                summed[i], batch[i] = (tuple(order[k] for k in x[i]) for x in (summed, batch))
+            else:
+                break
+            nodes[i] = nodes[i].args[0]
+    params = {**eqn.params, "dimension_numbers": (tuple(summed), tuple(batch))}
+    compute = lanes.General(eqn.primitive, params, graph.side)
+    key = id(eqn), params["dimension_numbers"]
+    node = graph.node(key, compute, nodes, aval.shape, aval.dtype)
+    minus = lanes.Elementwise(lax.neg_p, {})
+    return graph.node(("neg",), minus, [node], aval.shape, aval.dtype) if negative else node
+
+
 def _as_whole(graph: Graph, eqn: Any, args: list[Value]) -> list[Value]:
     nodes = [graph.whole(arg, var.aval.dtype) for arg, var in zip(args, eqn.invars, strict=True)]
     primitive, avals = eqn.primitive, [var.aval for var in eqn.outvars]
+    if primitive.name == "dot_general" and any(node.varying for node in nodes):
+        return [graph.settle(_product(graph, eqn, nodes))]
     if primitive.name in ELEMENTWISE or primitive.name == "add_any":
         compute = lanes.Elementwise(primitive, eqn.params)
     else:
-        compute = lanes.general(primitive, eqn.params, graph.side)
+        compute = lanes.General(primitive, eqn.params, graph.side)
     node = graph.node(id(eqn), compute, nodes, avals[0].shape, avals[0].dtype)
     if not primitive.multiple_results:
         return [graph.settle(node)]
