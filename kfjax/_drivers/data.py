@@ -1,6 +1,7 @@
 """Reading and checking the measurements, times and inputs of a run."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -37,6 +38,12 @@ class Data:
     batched: bool  # whether results have an axis of tracks
     ids: tuple[Hashable, ...] | None = None
     devices: tuple[Any, ...] = ()  # that the user has asked for
+
+    @functools.cached_property
+    def complete(self) -> bool:
+        """Whether every measurement is known to be a finite number."""
+        y = self.rows.y
+        return not is_traced(y) and bool(np.isfinite(np.asarray(y)).all())
 
     def end_to_end(self) -> Rows:
         """The rows of all the tracks, one track after another."""
@@ -147,7 +154,8 @@ def _check(data: Data) -> None:
         return np.roll(dt < 0, 1, axis=-1)
 
     rows = data.rows
-    refuse("y", rows.y, 3, np.isinf, "is infinite at {}; expected a number, or NaN if missing.")
+    y = None if data.complete else rows.y
+    refuse("y", y, 3, np.isinf, "is infinite at {}; expected a number, or NaN if missing.")
     refuse("inputs", rows.u, 3, not_finite, "is NaN or infinite at {}; expected finite values.")
     refuse("times", rows.t, 2, not_finite, "is missing or infinite at {}; expected finite times.")
     refuse("times", rows.dt, 2, backwards, "goes backwards at {}; expected times in order.")

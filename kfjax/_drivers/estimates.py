@@ -202,7 +202,7 @@ def collect(problem: Problem, data: Data, outcomes: list[Outcome]) -> Estimates:
     groups = tuple(outcome.fields for outcome in outcomes)
     names, start_with_y = problem.labels
     estimates = Estimates(total, fault, step, groups, layout, names, data.ids, _Aside(start_with_y))
-    if not is_traced(estimates.fault) and np.asarray(estimates.fault).any():
+    if not is_traced(fault) and np.count_nonzero(np.asarray(fault)):
         warnings.warn(estimates.explain(), NumericalWarning, stacklevel=4)
     return estimates
 

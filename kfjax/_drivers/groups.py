@@ -72,11 +72,11 @@ def group(data: Data, share_gaps: bool) -> tuple[tuple[Group, ...], np.ndarray |
     """The groups, and each track's row among those of all the groups, if it is not its index."""
     rows, lengths = data.rows, data.lengths
     if not data.ragged:
-        return (_even(rows.y, rows.t, rows.dt, rows.u, share_gaps),), None
+        return (_even(rows.y, rows.t, rows.dt, rows.u, share_gaps, data.complete),), None
     if lengths.min() == lengths.max():
         parts = rows.y, rows.t, rows.dt, rows.u
         y, t, dt, u = (x if x is None else x.reshape(len(lengths), -1, *x.shape[1:]) for x in parts)
-        return (_even(y, t, dt, u, share_gaps),), None
+        return (_even(y, t, dt, u, share_gaps, data.complete),), None
     arrange = _arrange if lengths.sum() > _MOST_REMEMBERED else _arrange_remembered
     paddings, order = arrange(lengths.astype(np.int64).tobytes())
     return tuple(_padded(rows, padding) for padding in paddings), order
@@ -119,14 +119,14 @@ def _padded(rows: Rows, padding: _Padding) -> Group:
     return Group(y, None, t, dt, u, padding.lengths, padding.members)
 
 
-def _even(y: AnyArray, t: Any, dt: Any, u: Any, share_gaps: bool) -> Group:
+def _even(y: AnyArray, t: Any, dt: Any, u: Any, share_gaps: bool, complete: bool) -> Group:
     # A step with m components counts as m^2, for the work of its masks.
     large, seen = y.size * y.shape[2] >= _WORTH_TUNING, None
-    if large and share_gaps and not is_traced(y):
+    if large and share_gaps and complete:
+        seen = _ALL_SEEN
+    elif large and share_gaps and not is_traced(y):
         missing = np.isnan(np.asarray(y))
-        if not missing.any():
-            seen = _ALL_SEEN
-        elif (missing[-1] == missing[0]).all() and (missing == missing[0]).all():
+        if (missing[-1] == missing[0]).all() and (missing == missing[0]).all():
             seen = PerStep(~missing[0])
     if dt is not None:
         # The last interval moves nothing, but a function that divides by dt must not see a zero.

@@ -21,7 +21,6 @@ from kfjax._drivers.patterns import Pattern
 from kfjax._drivers.plan import plan_for
 from kfjax._drivers.sequential import likelihood
 from kfjax._drivers.track import Outcome, Track
-from kfjax._model.arrays import is_traced
 from kfjax._model.places import Place, places
 from kfjax._model.values import Static
 
@@ -30,28 +29,33 @@ Kernel = Callable[[Track], Outcome]
 
 
 class Job(NamedTuple):
-    """All that a run is compiled for, apart from the shapes of its arrays."""
+    """What a run is compiled for, beside its `Context` and the shapes of its arrays."""
 
     kernel: Kernel
+    system: Any  # the structure of (model, method, extra)
+    group: Any  # that of the group
     patterns: tuple[Pattern | None, ...]
     dtype: Any
     tuning: Tuning
     batched: bool  # whether the outcome has an axis of tracks
-    structure: Any = None  # of (model, method, extra, group)
-    anchored: bool = False
-    differentiated: bool = False
 
 
-def launch(job: Job, parts: tuple[Any, ...]) -> Outcome:
-    """The outcome for `(model, method, extra, group)`."""
-    leaves, structure = jax.tree.flatten(parts)
+class Context(NamedTuple):
+    anchored: bool  # whether the user has put some array on a particular device
+    differentiated: bool
+
+
+def launch(job: Job, leaves: list[Any], tracks: int, steps: int) -> Outcome:
+    """The outcome for the leaves of the system, followed by those of the group."""
     # JAX 0.10 remembers an array's precision by its identity, even if x64 has changed.
     leaves = [x.view() if type(x) is np.ndarray else x for x in leaves]
-    job = Job(*job[:5], structure, _is_anchored(leaves), is_differentiated(leaves))
-    large = job.kernel is not likelihood and _may_be_large(leaves, *parts[-1].shape[:2])
-    if large and not job.anchored and not is_traced(leaves) and pages.available():
-        return _into_blanks(job, leaves)
-    return _run(job, leaves)
+    traced = [x for x in leaves if isinstance(x, jax.core.Tracer)]
+    context = Context(_is_anchored(leaves), is_differentiated(traced))
+    large = job.kernel is not likelihood and _may_be_large(leaves, tracks, steps)
+    eager = large and not context.anchored and not traced and pages.available()
+    if eager and (write := _writer.eval_shape(job, context, leaves).value):
+        return write(leaves)
+    return _run(job, context, leaves)
 
 
 def cast(leaves: list[Any], where: tuple[Place, ...], dtype: Any) -> list[Any]:
@@ -67,18 +71,18 @@ def cast(leaves: list[Any], where: tuple[Place, ...], dtype: Any) -> list[Any]:
 class _Compiled:
     """A job, traced and planned for arrays of these types."""
 
-    def __init__(self, job: Job, types: Sequence[Any]) -> None:
-        self.job, self.where = job, places(job.structure)
+    def __init__(self, job: Job, context: Context, types: Sequence[Any]) -> None:
+        structure = jax.tree_util.treedef_tuple([*job.system.children(), job.group])
+        self.job, self.where = job, places(structure)
         self.own = [place.per_track for place in self.where]
-        part = jax.tree.unflatten(job.structure, types)[-1]
+        part = jax.tree.unflatten(structure, types)[-1]
         self.tracks, steps, _ = part.shape
         one = one_track(jax.eval_shape(self._cast, list(types)), self.own)
 
         def track(*leaves: Array) -> Track:
-            return Track(leaves, job.structure, job.patterns, steps)
+            return Track(leaves, structure, job.patterns, steps)
 
-        context = job.tuning, job.anchored, job.differentiated
-        self.plan = plan = plan_for(track, one, part, self.where, *context)
+        self.plan = plan = plan_for(track, one, part, self.where, job.tuning, *context)
         apart = functools.partial(run_apart, job.kernel, shared=plan.shared)
         run = apart if plan.effort.thorough else job.kernel
         with write_out(plan.effort.thorough):
@@ -92,9 +96,9 @@ class _Compiled:
         return cast(leaves, self.where, self.job.dtype)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _run(job: Job, leaves: list[Array]) -> Outcome:
-    return _Compiled(job, leaves)(leaves)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run(job: Job, context: Context, leaves: list[Array]) -> Outcome:
+    return _Compiled(job, context, leaves)(leaves)
 
 
 def _may_be_large(leaves: list[Any], tracks: int, steps: int) -> bool:
@@ -103,16 +107,13 @@ def _may_be_large(leaves: list[Any], tracks: int, steps: int) -> bool:
     return tracks * steps >= 256 and 8 * tracks * steps * max(widths, default=1) ** 2 >= pages.LARGE
 
 
-def _into_blanks(job: Job, leaves: list[Any]) -> Outcome:
-    """The same as `_run`, outside any transformation, with large fields written over blanks."""
-    writer = _writer.eval_shape(job, leaves).value
-    return _run(job, leaves) if writer is None else writer(leaves)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _writer(job: Job, context: Context, leaves: list[Array]) -> Static:
+    """Holds a function like `_run`, for concrete arrays, that writes large fields over blanks.
 
-
-@functools.partial(jax.jit, static_argnums=0)
-def _writer(job: Job, leaves: list[Array]) -> Static:
-    """It is only ever traced, so that JAX keeps the result as it would keep a program."""
-    compiled = _Compiled(job, leaves)
+    It is only ever traced, so that JAX keeps the result just as long as it would keep a program.
+    """
+    compiled = _Compiled(job, context, leaves)
     if compiled.program.captured:  # a user's function holds a tracer
         return Static(None)
     plan, tracks = compiled.plan, compiled.tracks
@@ -134,12 +135,5 @@ def _writer(job: Job, leaves: list[Array]) -> Static:
 
 
 def _is_anchored(leaves: list[Any]) -> bool:
-    """Whether the user has put some array on a particular device."""
-    return any(
-        isinstance(x, jax.Array)
-        and not isinstance(x, jax.core.Tracer)
-        and x.committed
-        and len(x.devices()) == 1
-        for x in leaves
-        if type(x) is not np.ndarray
-    )
+    arrays = (x for x in leaves if not isinstance(x, np.ndarray | np.generic | jax.core.Tracer))
+    return any(getattr(x, "committed", False) and len(x.devices()) == 1 for x in arrays)

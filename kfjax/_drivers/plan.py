@@ -15,7 +15,7 @@ from kfjax._drivers.groups import Group
 from kfjax._drivers.track import Track
 from kfjax._model.places import Place
 
-_MOST_STATES_UNROLLED = 20
+_MOST_STATES_UNROLLED, _MOST_STATES_SHARED = 20, 32
 # Operations to write out. Up to the first number, that compiles as quickly as whole matrices do.
 _BUDGETS = 1100, 4000 if MODERN_XLA else 2500
 _FORCED_BUDGET = 2200  # where the user asks for the rewrite
@@ -57,7 +57,7 @@ def plan_for(
     own = -(-tracks // max(len(devices), 1))
     block = tuning.block or (_block(own, size, shared, differentiated) if on_cpu else tracks)
     unroll = tuning.unroll if on_cpu else bool(tuning.unroll)
-    effort = _effort(work, size, min(block, own), unroll)
+    effort = _effort(work, size, min(block, own), shared, unroll)
     wider = effort.budget and not tuning.block and 1 < block < _BLOCK_WHEN_WHOLE and size <= SMALL
     whole_block = _BLOCK_WHEN_WHOLE if wider else block
     return Plan(effort, block, whole_block, devices, shared, differentiated)
@@ -72,7 +72,7 @@ def _block(tracks: int, size: int, shared: bool, differentiated: bool) -> int:
     return int(np.clip(_CACHE // size**2 // 8 * 8, _FEWEST_LANES, _BLOCK))
 
 
-def _effort(work: int, size: int, lanes: int, unroll: bool | None) -> Effort:
+def _effort(work: int, size: int, lanes: int, shared: bool, unroll: bool | None) -> Effort:
     """The time to compile may grow with the data, within limits."""
     budget = int(np.clip(16 * work**0.5, *_BUDGETS))
     if unroll is not None:
@@ -80,8 +80,9 @@ def _effort(work: int, size: int, lanes: int, unroll: bool | None) -> Effort:
     thorough = work >= _MUCH_DATA
     whole_budget = math.inf if thorough else max(work, _BUDGETS[0]) if work >= _LITTLE_DATA else 0
     if size > _MOST_STATES_UNROLLED:
-        # There are no lanes, but what does not change is still computed only once.
-        return Effort(0, whole_budget if lanes == 1 else 0)
+        # The rewrite pays only where the work is mostly that of a single covariance.
+        few = shared and lanes <= _BLOCK_WHEN_SHARED and size <= _MOST_STATES_SHARED
+        return Effort(0, whole_budget if lanes == 1 or few else 0)
     return Effort(budget if lanes > 1 else _BUDGETS[0], whole_budget, thorough)
 
 

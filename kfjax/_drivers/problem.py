@@ -1,6 +1,7 @@
 """A model and its data, checked and laid out once, ready for any kernel."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -24,7 +25,7 @@ from kfjax._methods.parallel import Parallel
 from kfjax._model.arrays import AnyArray, is_traced, namespace
 from kfjax._model.faults import NumericalWarning
 from kfjax._model.model import Model
-from kfjax._model.places import Place, placed
+from kfjax._model.places import Place, placed, places
 
 
 @record
@@ -46,19 +47,24 @@ class Problem:
         outcomes, tuning = [], self.tuning
         if isinstance(self.method, Parallel):  # its long axis is time, which the rewrite cannot use
             kernel, tuning = in_parallel(kernel), dataclasses.replace(tuning, unroll=False)
-        job = Job(kernel, self.patterns, self.dtype, tuning, batched)
+        leaves, structure = self.flat
+        varies = self.order is not None and any(place.leading for place in places(structure))
         for part in self.groups:
-            system = _cut_to(part, (self.model, self.method, self.extra))
+            own = _cut_to(part, places(structure), leaves) if varies else leaves
             part = part if part.members is None else dataclasses.replace(part, members=None)
-            outcomes.append(launch(job, (*system, part)))
+            rows, layout = jax.tree.flatten(part)
+            job = Job(kernel, structure, layout, self.patterns, self.dtype, tuning, batched)
+            outcomes.append(launch(job, own + rows, *part.shape[:2]))
         return outcomes
+
+    @functools.cached_property
+    def flat(self) -> tuple[list[Any], Any]:
+        """The leaves and the structure of `(model, method, extra)`."""
+        return jax.tree.flatten((self.model, self.method, self.extra))
 
     def by_track(self, values: list[Array]) -> Array:
         """One array in the order of the tracks, from one for each group."""
-        if self.order is None:
-            return values[0]
-        xp = namespace(values, self.order)
-        return jnp.asarray(xp.concatenate(values)[self.order])
+        return values[0] if self.order is None else _in_order(values, self.order)
 
     def log_likelihood(self) -> Float[Array, " tracks"]:
         """Each track's log-likelihood, NaN if it fails. A failed track has a zero gradient."""
@@ -68,7 +74,7 @@ class Problem:
 def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) -> Problem:
     """Check that the model fits the data, and lay both out."""
     system = system_of(model, method)
-    values = system.values + placed(extra)
+    values = system.values if extra is None else system.values + placed(extra)
     for place, leaf in values:
         if place.leading:
             _check_axes(place, leaf, data)
@@ -79,7 +85,10 @@ def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) 
     tuning = current_tuning()
     tuning = dataclasses.replace(tuning, devices=data.devices) if data.devices else tuning
     model, method, patterns = system.model, system.method, system.patterns
-    return Problem(model, method, extra, groups, order, patterns, system.labels, dtype, tuning)
+    problem = Problem(model, method, extra, groups, order, patterns, system.labels, dtype, tuning)
+    if extra is None:
+        vars(problem)["flat"] = system.flat
+    return problem
 
 
 def working_dtype(y: AnyArray, leaves: list[AnyArray]) -> Any:
@@ -89,10 +98,14 @@ def working_dtype(y: AnyArray, leaves: list[AnyArray]) -> Any:
     return np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def _cut_to(part: Group, system: Any) -> Any:
+def _in_order(values: list[Array], order: AnyArray) -> Array:
+    xp = namespace(values, order)
+    joined = xp.concatenate(values)[order]
+    return joined if xp is jnp else jax.device_put(joined)
+
+
+def _cut_to(part: Group, where: tuple[Place, ...], leaves: list[Any]) -> list[Any]:
     """The values that vary over tracks and steps, for just the tracks and steps of one group."""
-    if part.members is None:
-        return system
 
     def cut(place: Place, leaf: AnyArray) -> AnyArray:
         xp = namespace(leaf, part.members)
@@ -102,7 +115,7 @@ def _cut_to(part: Group, system: Any) -> Any:
             leaf = xp.take(leaf, np.minimum(np.arange(part.shape[1]), leaf.shape[axis] - 1), axis)
         return xp.take(leaf, part.members, 0) if place.per_track else leaf
 
-    return jax.tree.unflatten(jax.tree.structure(system), [cut(*pair) for pair in placed(system)])
+    return [cut(p, x) if p.leading else x for p, x in zip(where, leaves, strict=True)]
 
 
 def _check_axes(place: Place, leaf: AnyArray, data: Data) -> None:

@@ -1,9 +1,11 @@
 """A model and its method, checked and made ready before any data is seen."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from kfjax._backend.records import STATIC, record
 from kfjax._drivers.patterns import Pattern, pattern_of
@@ -11,7 +13,7 @@ from kfjax._methods.default import method_for
 from kfjax._methods.gaussian_sum import GaussianSum
 from kfjax._methods.method import Method
 from kfjax._methods.outliers import Robust
-from kfjax._model.arrays import AnyArray
+from kfjax._model.arrays import AnyArray, is_traced
 from kfjax._model.checks import check_values
 from kfjax._model.choices import find
 from kfjax._model.model import Model
@@ -38,6 +40,16 @@ class System:
     labels: Labels = dataclasses.field(metadata=STATIC)
     # Whether tracks that have the same gaps have the same covariances.
     shares_covariances: bool = dataclasses.field(metadata=STATIC)
+
+    @functools.cached_property
+    def flat(self) -> tuple[list[Any], Any]:
+        """That of a problem with no extra. Small fixed arrays are put on the device only once."""
+        leaves, structure = jax.tree.flatten((self.model, self.method, None))
+        if not is_traced(leaves):
+            with jax.ensure_compile_time_eval():
+                pairs = zip(self.values, leaves, strict=True)
+                leaves = [x if place.leading else jnp.array(x) for (place, _), x in pairs]
+        return leaves, structure
 
 
 @remembered

@@ -32,6 +32,7 @@ _WHOLE = 100, 1600
 _PIECE = 64, 500
 # On a single lane a kernel runs no faster, and only saves time in compiling.
 _SHORTEST = {True: 24, False: 150}
+_WORK_FOR_COMMON = 5  # operations for each operand that is the same in all lanes
 _SHORTEST_UNVECTORISED = 800  # where XLA's own fusions would repeat more work than lanes save
 _EMPTY, _INPUTS, _OUTPUTS = (np.int32(tag) for tag in range(3))
 
@@ -94,8 +95,15 @@ def cut(run: list[Node], users: Users) -> Iterator[Node | Kernel]:
     limits = _WHOLE if len(_longest(run, users, *_WHOLE).work) == len(run) else _PIECE
     while run:
         kernel = _longest(run, users, *limits)
-        yield from [kernel] if len(kernel.work) >= _SHORTEST[run[0].varying] else kernel.work
+        yield from [kernel] if _pays(kernel) else kernel.work
         run = run[len(kernel.work) :]
+
+
+def _pays(kernel: Kernel) -> bool:
+    """Each operand is also a result, so one that is common to the lanes is written out for all."""
+    varying = kernel.work[0].varying
+    common = sum(not node.varying for node in kernel.inputs) if varying else 0
+    return len(kernel.work) >= max(_SHORTEST[varying], _WORK_FOR_COMMON * common)
 
 
 def _depth_first(run: list[Node], users: Users) -> list[Node]:
