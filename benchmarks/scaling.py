@@ -21,7 +21,7 @@ from benchmarks.workloads import CONSTANT_VELOCITY, EKF4, dense
 SIZES = {
     "tracks": [1, 8, 64, 1000, 100_000],
     "steps": [100, 1000, 30_000, 1_000_000],
-    "states": [1, 4, 8, 16, 32, 64, 128],
+    "states": [1, 4, 8, 16, 24, 32, 48, 64, 128],
 }
 TITLES = {
     "tracks": "ekf4, 40 steps",
@@ -29,6 +29,7 @@ TITLES = {
     "states": "Dense, with a Q for each of 32 tracks",
 }
 _MOST_FOR_PEER = 4096  # tracks; its time for a step has stopped falling by then
+_NO_SETUP = ", no setup()"
 COLUMNS = ["configuration", "axis", "size", "kfjax_ns", "dynamax_ns", "first_call_s"]
 
 
@@ -72,7 +73,7 @@ def measure(options):
         kf.setup(x64=not options.float32)
     jax.config.update("jax_enable_compilation_cache", False)
     label = f"JAX {jax.__version__}, float{32 if options.float32 else 64}"
-    label += ", no setup()" * options.no_setup
+    label += _NO_SETUP * options.no_setup
     is_new = not options.file.exists()
     with options.file.open("a", newline="", buffering=1) as file:
         table = csv.writer(file, lineterminator="\n")
@@ -97,15 +98,19 @@ def plot(options):
 
     with options.file.open(newline="") as file:
         rows = list(csv.DictReader(file))
+    labels = sorted({row["configuration"] for row in rows})
+    colours = sorted({label.removesuffix(_NO_SETUP) for label in labels})
     figure, axes = plt.subplots(3, 3, figsize=(11, 8), sharex="col", layout="constrained")
     for column, axis in zip(axes.T, SIZES, strict=True):
-        for label in dict.fromkeys(row["configuration"] for row in rows):
+        for label in labels:
+            bare = label.removesuffix(_NO_SETUP)
+            style = {"color": f"C{colours.index(bare)}", "linestyle": "-" if bare == label else ":"}
             chosen = [r for r in rows if (r["configuration"], r["axis"]) == (label, axis)]
             size, ours, theirs, first = (
                 np.array([float(r[c]) for r in chosen]) for c in COLUMNS[2:]
             )
             for ax, values in zip(column, (ours, theirs / ours, first), strict=True):
-                ax.semilogx(size, values, "o-", label=label, markersize=4)
+                ax.semilogx(size, values, marker="o", label=label, markersize=3, **style)
         column[0].set(title=TITLES[axis], yscale="log")
         column[1].set_yscale("log")
         column[1].axhline(1, color="0.4", linewidth=0.8)
@@ -114,7 +119,7 @@ def plot(options):
         axes[:, 0], ("ns a step", "times dynamax's speed", "first call, s"), strict=True
     ):
         ax.set_ylabel(name)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(options.picture, dpi=90)
 
 

@@ -10,7 +10,6 @@ import mmap
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jax.sharding import NamedSharding
@@ -20,15 +19,16 @@ _ALIGNMENT = 64  # of memory that JAX takes over without a copy
 
 
 def available() -> bool:
-    """Whether blank arrays can be made here and now."""
+    """Whether blank arrays can be made here. JAX's checks for NaN would read them."""
     checks = jax.config.jax_debug_nans or jax.config.jax_debug_infs  # pyright: ignore[reportAttributeAccessIssue]
-    if checks or not hasattr(mmap, "MADV_HUGEPAGE") or jax.default_backend() != "cpu":
-        return False
-    return not isinstance(_nothing(), jax.core.Tracer)  # a callback must not enter a user's program
+    return not checks and hasattr(mmap, "MADV_HUGEPAGE") and jax.default_backend() == "cpu"
 
 
 def allocator(shape: tuple[int, ...], dtype: Any, sharding: NamedSharding | None) -> Any:
-    """A function that makes such an array without writing to it. It is only to be donated."""
+    """A function that makes such an array without writing to it. It is only to be donated.
+
+    It holds a callback, so it must not be called inside a user's `jit`.
+    """
     own = shape if sharding is None else sharding.shard_shape(shape)
     allocate = buffer_callback(_advise, jax.ShapeDtypeStruct(own, dtype))
     if sharding is not None:
@@ -45,11 +45,6 @@ def joined(array: jax.Array, rows: int) -> jax.Array:
     for shard in array.addressable_shards:
         whole[shard.index] = shard.data
     return jax.device_put(whole[:rows])
-
-
-@jax.jit
-def _nothing() -> int:
-    return 0
 
 
 def _advise(_: Any, buffer: Any) -> None:

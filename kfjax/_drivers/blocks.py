@@ -223,7 +223,7 @@ def _overwrite(
     block = jax.jit(block)  # so that it is traced once
     types = jax.eval_shape(block, cut(0))
     first = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), types)
-    starts = np.minimum(np.arange(0, count, size, dtype=np.int32), count - size)
+    starts = jnp.minimum(jnp.arange(0, count, size, dtype=np.int32), count - size)
     return lax.scan(write, first._replace(fields=first.fields | blanks), starts)[0]
 
 

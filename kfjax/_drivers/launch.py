@@ -14,11 +14,11 @@ from kfjax._backend import pages
 from kfjax._backend.config import Tuning
 from kfjax._backend.loops import write_out
 from kfjax._backend.tangents import is_differentiated
-from kfjax._backend.unroll import Program
+from kfjax._backend.unroll import Program, needs_mark
 from kfjax._drivers.apart import run_apart
 from kfjax._drivers.blocks import one_track, over_tracks
 from kfjax._drivers.patterns import Pattern
-from kfjax._drivers.plan import plan_for
+from kfjax._drivers.plan import Context, plan_for
 from kfjax._drivers.sequential import likelihood
 from kfjax._drivers.track import Outcome, Track
 from kfjax._model.places import Place, places
@@ -40,20 +40,17 @@ class Job(NamedTuple):
     batched: bool  # whether the outcome has an axis of tracks
 
 
-class Context(NamedTuple):
-    anchored: bool  # whether the user has put some array on a particular device
-    differentiated: bool
-
-
 def launch(job: Job, leaves: list[Any], tracks: int, steps: int) -> Outcome:
     """The outcome for the leaves of the system, followed by those of the group."""
     # JAX 0.10 remembers an array's precision by its identity, even if x64 has changed.
     leaves = [x.view() if type(x) is np.ndarray else x for x in leaves]
     traced = [x for x in leaves if isinstance(x, jax.core.Tracer)]
-    context = Context(_is_anchored(leaves), is_differentiated(traced))
     large = job.kernel is not likelihood and _may_be_large(leaves, tracks, steps)
-    eager = large and not context.anchored and not traced and pages.available()
-    if eager and (write := _writer.eval_shape(job, context, leaves).value):
+    marked = needs_mark()
+    eager = (large or marked) and not traced and not isinstance(_nothing(), jax.core.Tracer)
+    context = Context(_is_anchored(leaves), is_differentiated(traced), marked and eager)
+    blanks = large and eager and not context.anchored and pages.available()
+    if blanks and (write := _writer.eval_shape(job, context, leaves).value):
         return write(leaves)
     return _run(job, context, leaves)
 
@@ -82,7 +79,7 @@ class _Compiled:
         def track(*leaves: Array) -> Track:
             return Track(leaves, structure, job.patterns, steps)
 
-        self.plan = plan = plan_for(track, one, part, self.where, job.tuning, *context)
+        self.plan = plan = plan_for(track, one, part, self.where, job.tuning, context)
         apart = functools.partial(run_apart, job.kernel, shared=plan.shared)
         run = apart if plan.effort.thorough else job.kernel
         with write_out(plan.effort.thorough):
@@ -132,6 +129,12 @@ def _writer(job: Job, context: Context, leaves: list[Array]) -> Static:
         return jax.tree.map(lambda x: pages.joined(x, tracks), outcome) if uneven else outcome
 
     return Static(write)
+
+
+@jax.jit
+def _nothing() -> int:
+    """It is a tracer inside a user's `jit`, even where all the arrays are concrete."""
+    return 0
 
 
 def _is_anchored(leaves: list[Any]) -> bool:

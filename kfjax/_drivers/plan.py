@@ -1,8 +1,9 @@
 """Choosing how to run a group of tracks on this hardware."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -30,16 +31,23 @@ _BLOCK_WHEN_SHARED = 128
 _CACHE = 2**10  # numbers in the covariances of one block, if it is to stay in the nearest cache
 
 
+class Context(NamedTuple):
+    """The circumstances of a call."""
+
+    anchored: bool  # whether the user has put some array on a particular device
+    differentiated: bool  # whether it is known that a derivative is being taken
+    marked: bool  # whether XLA needs to be told to compile loops whole, and safely can be
+
+
 def plan_for(
     track: Callable[..., Track],
     leaves: list[Any],
     part: Group,
     where: tuple[Place, ...],
     tuning: Tuning,
-    anchored: bool,
-    differentiated: bool,
+    context: Context,
 ) -> Plan:
-    tracks, steps, m = part.shape
+    (tracks, steps, m), (anchored, differentiated, marked) = part.shape, context
 
     def first_mean(*leaves: Any) -> Any:
         method, step, *_ = track(*leaves).frame(0)
@@ -58,6 +66,7 @@ def plan_for(
     block = tuning.block or (_block(own, size, shared, differentiated) if on_cpu else tracks)
     unroll = tuning.unroll if on_cpu else bool(tuning.unroll)
     effort = _effort(work, size, min(block, own), shared, unroll)
+    effort = dataclasses.replace(effort, marked=marked)
     wider = effort.budget and not tuning.block and 1 < block < _BLOCK_WHEN_WHOLE and size <= SMALL
     whole_block = _BLOCK_WHEN_WHOLE if wider else block
     return Plan(effort, block, whole_block, devices, shared, differentiated)

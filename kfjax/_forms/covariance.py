@@ -60,7 +60,7 @@ class CovarianceForm(Form[Cov]):
 
     def condition(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
         update = self._one_by_one if by_scalars(self.sequential, A) else self._at_once
-        effect = with_shortcut(update, of_update, spread, A, noise.cov, kept=True)
+        effect: Effect = with_shortcut(update, of_update, spread, A, noise.cov, kept=True)
         r = ldl(noise.cov)[1]
         cancelled = fault_if(_cancels(spread, A, r, effect), Fault.PRECISION)
         return Conditioned(*effect, first_of(lost(effect[3], r), cancelled))

@@ -44,7 +44,8 @@ def of_update(effect: Effect, P: Cov, H: Matrix, R: Square, changes: tuple[Any, 
         G, Z = dH @ after, dH @ K
         dS, E, left = dS + Z * s[None] + Z.T * s[:, None], E + G.T, left - K @ G
         dK = safe_divide(E, s) - K @ Z
-    dW = -safe_divide(jnp.tril(dS, -1), s) @ W
+    # A single scalar's whitener is constant, and under `vmap` its change must be seen to be so.
+    dW = -safe_divide(jnp.tril(dS, -1), s) @ W if len(W) > 1 else jnp.zeros_like(W)
     return symmetric(left - E @ K.T), dK @ W, dW, diagonal(dS)
 
 

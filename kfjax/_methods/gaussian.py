@@ -91,7 +91,7 @@ class GaussianFilter(Method):
         s = jnp.where(exact, 1, s)
         counted = seen & ~exact
         nis = jnp.where(exact, 0, w * w / s).sum()
-        peak = -(jnp.log(s).sum() + jnp.where(counted, _LOG_2PI, 0).sum()) / 2
+        peak = -(jnp.log(s).sum() + counted.sum(dtype=s.dtype) * _LOG_2PI) / 2
         log_likelihood = peak - nis / 2
 
         size = jnp.where(seen, abs(expected) + abs(given.A) @ abs(belief.mean), 0)

@@ -10,7 +10,7 @@ from jax import lax
 from kfjax._backend import elementary
 from kfjax._backend.linalg import graft
 from kfjax._backend.loops import repeat_while, when
-from kfjax._backend.unroll import Effort, Program, kernels, whole
+from kfjax._backend.unroll import Effort, Program, kernels
 from tests.oracle import assert_close
 
 SPARSE = np.array([[1.0, 0, 2], [0, 0, 1], [0, -1, 0]])
@@ -67,16 +67,15 @@ def unknown_operations(own, shared):
     return solved[jnp.argmax(own[0])] + network(jnp.sort(own[1])) + chosen * doubled(own[2])
 
 
-def check(function, seed, derivatives, budget=5000):
+def check(function, seed, derivatives, budget=5000, marked=False):
     rng = np.random.default_rng(seed)
     args = [jnp.asarray(rng.normal(size=(5, 3, 3))), jnp.asarray(rng.normal(size=(3, 3)))]
     traced = Program(function, [args[0][0], args[1]])
     plain = jax.vmap(function, (0, None))
 
     def rewritten(*args, final=False):
-        return traced.unrolled(
-            args, [True, False], final=final, effort=Effort(budget, np.inf, True)
-        )
+        effort = Effort(budget, np.inf, True, marked)
+        return traced.unrolled(args, [True, False], final=final, effort=effort)
 
     def with_derivatives(f):
         gradient = jax.grad(lambda *args: jnp.sin(f(*args)).sum(), (0, 1))
@@ -150,6 +149,5 @@ def test_elementary_functions_agree_with_the_c_library():
 
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions need no mark")
 @pytest.mark.parametrize("function", [loops, unknown_operations, lambda own, shared: 0 * shared])
-def test_a_program_marked_as_one_function(function, monkeypatch):
-    monkeypatch.setattr(whole, "needs_mark", lambda: True)
-    check(function, 0, derivatives=False)
+def test_a_program_marked_as_one_function(function):
+    check(function, 0, derivatives=False, marked=True)

@@ -6,6 +6,7 @@ import pytest
 
 import kfjax as kf
 from kfjax._backend import pages
+from kfjax._drivers import launch
 from tests.oracle import assert_same_estimates, unit
 
 
@@ -23,6 +24,13 @@ def test_they_equal_those_under_jit(shape):
     assert_same_estimates(first, expected, 1e-12)
     np.testing.assert_array_equal(first.failed_step, expected.failed_step)
     np.testing.assert_array_equal(second.mean, -first.mean)
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions need no mark")
+def test_a_marked_run_equals_one_under_jit_whose_constants_must_not_be_marked(monkeypatch):
+    monkeypatch.setattr(launch, "needs_mark", lambda: True)
+    y = np.random.default_rng(0).normal(size=(37, 8, 1))
+    assert_same_estimates(kf.smooth(unit(), y), jax.jit(lambda: kf.smooth(unit(), y))(), 1e-12)
 
 
 def test_a_transformation_around_concrete_data_sees_no_callback():

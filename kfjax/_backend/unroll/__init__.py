@@ -7,5 +7,6 @@ each node a vector over the batch (`lanes`). An operation with no rule here runs
 """
 
 from kfjax._backend.unroll.program import Effort, Program
+from kfjax._backend.unroll.whole import needs_mark
 
-__all__ = ["Effort", "Program"]
+__all__ = ["Effort", "Program", "needs_mark"]

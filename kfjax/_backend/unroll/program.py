@@ -14,7 +14,7 @@ from kfjax._backend.unroll import lanes, reader
 from kfjax._backend.unroll.graph import Graph, Node, Unsuitable
 from kfjax._backend.unroll.python import as_python
 from kfjax._backend.unroll.schedule import evaluate, reach
-from kfjax._backend.unroll.whole import SIDE, as_one, needs_mark, side_for
+from kfjax._backend.unroll.whole import SIDE, as_one, side_for
 
 _LARGEST_UNROLLED = 400  # entries in one array
 # The most operations in a program that is still to be differentiated, which multiplies them.
@@ -32,11 +32,13 @@ class Effort:
         whole_budget: Failing that, the most to rewrite with the matrices whole.
         thorough: Whether also to rewrite a program that is still to be differentiated. Without it a
             single lane has no kernels either, because XLA sets up their buffers at every call.
+        marked: Whether to tell XLA to compile a final run as one function; see `as_one`.
     """
 
     budget: int
     whole_budget: float = 0
     thorough: bool = False
+    marked: bool = False
 
     def fuses(self, varying: tuple[bool, ...], final: bool) -> bool:
         """Whether arithmetic is gathered into kernels."""
@@ -105,8 +107,8 @@ class Program:
             return self.plain(args, batched)
         inputs, outputs = found
 
-        structure = jax.tree.structure(self.outputs)
-        overwrites = blanks is not None and width == 1 and not needs_mark()
+        structure, marked = jax.tree.structure(self.outputs), effort.marked and not self.captured
+        overwrites = blanks is not None and width == 1 and not marked
         spare = structure.flatten_up_to(blanks) if overwrites else []
 
         def run(given: tuple[Sequence[Any], list[Any]]) -> list[Any]:
@@ -123,8 +125,9 @@ class Program:
 
         brief = not effort.thorough and blanks is None
         like = [jax.ShapeDtypeStruct((width, *node.shape), node.dtype) for node in outputs]
-        flat = as_one(run, (args, spare), like, brief=brief) if final else run((args, spare))
-        return structure.unflatten(flat)
+        if not final:
+            return structure.unflatten(run((args, spare)))
+        return structure.unflatten(as_one(run, (args, spare), like, brief=brief, marked=marked))
 
     def stays_whole(self, batched: Sequence[bool], effort: Effort) -> bool:
         """Whether a final `unrolled` would leave the matrices of a batch whole."""

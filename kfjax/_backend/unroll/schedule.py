@@ -59,7 +59,7 @@ def evaluate(
     of_loop = collections.defaultdict(list)
     for node, blank in blanks:
         if node.compute is lanes.item and node.args[0].prune is not None:
-            of_loop[node.args[0]].append((node.key[1], blank))
+            of_loop[node.args[0]].append((node.key[1], blank))  # pyright: ignore[reportIndexIssue]
     work, _ = reach(outputs, depth)
     users: Users = collections.defaultdict(set, {node: {None} for node in outputs})
     for node in work:

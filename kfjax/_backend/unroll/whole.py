@@ -45,17 +45,18 @@ def side_for(jaxpr: Any) -> int:
 
 def needs_mark() -> bool:
     """Whether XLA must be told. Over several devices, it might put their messages inside."""
-    return not compiles_whole_loops() and jax.__version_info__ < (0, 11) and jax.device_count() == 1
+    if compiles_whole_loops() or jax.__version_info__ >= (0, 11):
+        return False
+    return jax.device_count() == 1 and jax.default_backend() == "cpu"
 
 
-def as_one(run: Run, args: Any, like: list[Any], *, brief: bool) -> list[Any]:
+def as_one(run: Run, args: Any, like: list[Any], *, brief: bool, marked: bool) -> list[Any]:
     """`run(args)`, whose results have these types. It has no derivatives.
 
-    What comes before and after the loops matters only if the run is `brief`.
+    What comes before and after the loops matters only if the run is `brief`. It may be `marked`
+    only if XLA knows the value of no argument, as when it is called outside any transformation.
     """
-    if needs_mark() and all(
-        x.size and isinstance(x.dtype, np.dtype) for x in jax.tree.leaves(args)
-    ):
+    if marked and all(x.size and isinstance(x.dtype, np.dtype) for x in jax.tree.leaves(args)):
         return _marked(run, args)
     return _looped(run, args, like) if brief else run(args)
 
@@ -75,7 +76,7 @@ def _marked(run: Run, args: Any) -> list[Any]:
 
     @jax.jit
     def call(args: Any) -> tuple[list[Any], list[Any]]:
-        # XLA aborts if such a function has an argument that nothing uses.
+        # XLA aborts if such a function has an argument that nothing uses, or that it can fold.
         return run(args), [x.ravel()[:1] == 0 for x in jax.tree.leaves(args)]
 
     (first, *rest), uses = call(args)
