@@ -29,7 +29,7 @@ def with_shortcut(
 ) -> Any:
     """`function(*args)`, whose tangent `rule(result, *args, changes)` gives more cheaply.
 
-    The rule must equal the function's own derivative, because the rewrite may use either. A result
+    Wherever the function is smooth the two must agree, because the rewrite may use either. A result
     that is `kept` is stored for reverse mode, where the rest of a step is computed again.
     """
 

@@ -86,7 +86,8 @@ def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) 
     tuning = dataclasses.replace(tuning, devices=data.devices) if data.devices else tuning
     model, method, patterns = system.model, system.method, system.patterns
     problem = Problem(model, method, extra, groups, order, patterns, system.labels, dtype, tuning)
-    if extra is None:
+    # Arrays that were made under a mesh would stay on it.
+    if extra is None and not jax.sharding.get_abstract_mesh().axis_names:
         vars(problem)["flat"] = system.flat
     return problem
 

@@ -27,6 +27,14 @@ def test_data_that_is_pinned_to_a_device_stays_there():
     assert kf.log_likelihood(unit(), y).devices() == y.devices()
 
 
+def test_a_model_does_not_stay_on_the_mesh_of_its_first_run():
+    model, y = unit(), np.ones((6, 1))
+    with jax.set_mesh(jax.make_mesh((2,), ("a",), axis_types=(jax.sharding.AxisType.Auto,))):
+        kf.log_likelihood(model, y)
+    pinned = jax.device_put(y, jax.devices()[1])
+    assert kf.log_likelihood(model, pinned).devices() == pinned.devices()
+
+
 def swinging(q):
     dynamics = kf.ContinuousDynamics(lambda x: jnp.array([x[1], -jnp.sin(x[0])]), q)
     return kf.Model(dynamics, kf.Sensor(lambda x: jnp.sin(x[0]), 1.0), kf.Gaussian([0, 0], 1))
