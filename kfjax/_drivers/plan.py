@@ -22,12 +22,16 @@ _BUDGETS = 1100, 4000 if MODERN_XLA else 2500
 _FORCED_BUDGET = 2200  # where the user asks for the rewrite
 _LITTLE_DATA, _MUCH_DATA = 100, 2**15  # steps in all
 _MUCH_ARITHMETIC = 2**19  # the same, times the entries of a covariance; less is not worth devices
+# Large products use several cores by themselves, and several devices then fight over those.
+_STATES_FOR_A_CORE = 60
 _COST_OF_DERIVATIVES = 8
 _FEWEST_LANES, _BLOCK = 8, 16
 # LLVM writes out a short loop over fewer lanes than this, and then does not vectorise it.
 _BLOCK_WHEN_WHOLE = 64
 # With shared covariances a track holds only its mean, so many more fit in the cache.
 _BLOCK_WHEN_SHARED = 128
+# At these sizes each product is a call of a library, too short to repay launching it for one track.
+_SHORT_CALLS, _BLOCK_OF_CALLS = range(41, 64), 4
 _CACHE = 2**10  # numbers in the covariances of one block, if it is to stay in the nearest cache
 
 
@@ -60,7 +64,8 @@ def plan_for(
     shared = tracks > 1 and part.seen is not None and all(map(_leaves_covariances_shared, where))
     # Inside a user's own shard_map, the devices are already spoken for.
     free = not anchored and not jax.sharding.get_abstract_mesh().axis_names
-    devices = tuple(tuning.devices or (jax.local_devices() if on_cpu and large else []))
+    spread = on_cpu and large and size < _STATES_FOR_A_CORE * jax.local_device_count()
+    devices = tuple(tuning.devices or (jax.local_devices() if spread else []))
     devices = devices[:tracks] if free else ()
     own = -(-tracks // max(len(devices), 1))
     block = tuning.block or (_block(own, size, shared, differentiated) if on_cpu else tracks)
@@ -76,6 +81,8 @@ def _block(tracks: int, size: int, shared: bool, differentiated: bool) -> int:
     """Tracks fill a CPU's vector lanes, unless the rows of one track's matrices do so better."""
     if shared:  # a gradient keeps every mean of a block
         return tracks if size > _MOST_STATES_UNROLLED and not differentiated else _BLOCK_WHEN_SHARED
+    if size in _SHORT_CALLS and tracks >= _BLOCK_OF_CALLS:
+        return _BLOCK_OF_CALLS
     if size > _MOST_STATES_UNROLLED or (tracks < _FEWEST_LANES and tracks <= size + 1):
         return 1
     return int(np.clip(_CACHE // size**2 // 8 * 8, _FEWEST_LANES, _BLOCK))
