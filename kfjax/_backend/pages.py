@@ -11,8 +11,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 from jax.sharding import NamedSharding
+
+try:
+    from jax.experimental.buffer_callback import buffer_callback
+except ImportError:  # a later JAX may move it, and results are right without it
+    buffer_callback: Any = None
 
 LARGE = 2**22  # bytes
 _ALIGNMENT = 64  # of memory that JAX takes over without a copy
@@ -21,7 +25,8 @@ _ALIGNMENT = 64  # of memory that JAX takes over without a copy
 def available() -> bool:
     """Whether blank arrays can be made here. JAX's checks for NaN would read them."""
     checks = jax.config.jax_debug_nans or jax.config.jax_debug_infs  # pyright: ignore[reportAttributeAccessIssue]
-    return not checks and hasattr(mmap, "MADV_HUGEPAGE") and jax.default_backend() == "cpu"
+    possible = buffer_callback is not None and hasattr(mmap, "MADV_HUGEPAGE")
+    return possible and not checks and jax.default_backend() == "cpu"
 
 
 def allocator(shape: tuple[int, ...], dtype: Any, sharding: NamedSharding | None) -> Any:

@@ -36,6 +36,7 @@ def with_shortcut(
     def has_shortcut(*args: Array) -> Any:
         return function(*args)
 
+    @jax.default_matmul_precision("highest")  # it is traced later, outside its caller's context
     def jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         result, moved = run(*primals), moving(tangents)
         result = checkpoint_name(result, KEPT) if kept else result

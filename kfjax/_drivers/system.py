@@ -43,7 +43,7 @@ class System:
 
     @functools.cached_property
     def flat(self) -> tuple[list[Any], Any]:
-        """That of a problem with no extra. Small fixed arrays are put on the device only once."""
+        """That of a problem with no extra. Arrays that no group cuts go to the device once."""
         leaves, structure = jax.tree.flatten((self.model, self.method, None))
         if not is_traced(leaves):
             with jax.ensure_compile_time_eval():

@@ -11,7 +11,6 @@ import jax
 import jax.core
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 from kfjax._backend.config import compiles_whole_loops
@@ -73,6 +72,7 @@ def _looped(run: Run, args: Any, like: list[Any]) -> list[Any]:
 
 def _marked(run: Run, args: Any) -> list[Any]:
     """This is how XLA itself marks the loops that it is to compile as one function."""
+    from jax.experimental.xla_metadata import set_xla_metadata  # which later versions may drop
 
     @jax.jit
     def call(args: Any) -> tuple[list[Any], list[Any]]:
