@@ -59,8 +59,8 @@ def over_tracks(
     if blanks:
         block = functools.partial(program.unrolled, batched=own, final=True, effort=plan.effort)
         if len(args[own.index(True)]) == 1:
-            fields = dict.fromkeys(program.outputs.fields) | blanks
-            return block(args, blanks=Outcome(None, None, None, fields))  # pyright: ignore[reportArgumentType]
+            none = jax.tree.map(lambda _: None, program.outputs)
+            return block(args, blanks=none._replace(fields=none.fields | blanks))
         return _in_blocks(block, args, own, plan.fitted_to(program, own), blanks)
     args, own = [*program.captured, *args], [False] * len(program.captured) + own
 

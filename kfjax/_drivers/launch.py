@@ -118,7 +118,8 @@ def _writer(job: Job, context: Context, leaves: list[Array]) -> Static:
     blanks = {
         name: pages.allocator((rows, *x.shape), x.dtype, plan.sharding)
         for name, x in compiled.program.outputs.fields.items()
-        if rows * x.size * x.dtype.itemsize >= pages.LARGE // 2
+        if isinstance(x, jax.ShapeDtypeStruct)  # a belief, say, is not one array
+        and rows * x.size * x.dtype.itemsize >= pages.LARGE // 2
     }
     run = jax.jit(compiled.__call__, donate_argnums=1, keep_unused=True)
 

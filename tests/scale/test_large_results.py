@@ -7,7 +7,7 @@ import pytest
 import kfjax as kf
 from kfjax._backend import pages
 from kfjax._drivers import launch
-from tests.oracle import assert_same_estimates, unit
+from tests.oracle import assert_close, assert_same_estimates, unit
 
 
 @pytest.fixture(autouse=True)
@@ -24,6 +24,13 @@ def test_they_equal_those_under_jit(shape):
     assert_same_estimates(first, expected, 1e-12)
     np.testing.assert_array_equal(first.failed_step, expected.failed_step)
     np.testing.assert_array_equal(second.mean, -first.mean)
+
+
+@pytest.mark.parametrize("tracks", [1, 3])
+def test_a_stream_carries_its_state_between_large_chunks(tracks):
+    y = np.random.default_rng(0).normal(size=(tracks, 600, 1))
+    *_, last = kf.stream(unit(), np.split(y, 2, axis=1))
+    assert_close(last.mean, kf.filter(unit(), y).mean[:, 300:])
 
 
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="later versions need no mark")
