@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 import kfjax as kf
-from benchmarks.run import dynamax_ekf, gradient_of
+from benchmarks.run import dynamax_ekf, filtered, gradient_of, moments
 from benchmarks.timing import best_times, first_call, machine
-from benchmarks.workloads import CONSTANT_VELOCITY, EKF4, Linear
+from benchmarks.workloads import CONSTANT_VELOCITY, EKF4, Linear, dense
 
 
 def ratio(label, measured, reference):
@@ -73,6 +73,19 @@ def ragged():
     )
 
 
+def tiny():
+    from dynamax.linear_gaussian_ssm import lgssm_filter
+
+    system = dense(1, 1)
+    y, model, params = system.data(None, 100), system.model(), system.dynamax()
+    peer = jax.jit(lambda params, y: filtered(lgssm_filter(params, y)))
+    ours, on_device = (lambda model, y: moments(kf.filter(model, y))), jax.device_put(model)
+    compiled = jax.jit(ours)
+    label = "Time to filter one state for 100 steps, over dynamax's"
+    ratio(label, lambda: ours(model, y), lambda: peer(params, y))
+    ratio("The same under `jit`", lambda: compiled(on_device, y), lambda: peer(params, y))
+
+
 def gradient_memory():
     def temporaries(function, tracks, steps):
         y = jax.ShapeDtypeStruct((tracks, steps, 2), float)
@@ -108,7 +121,7 @@ def _stream(chunks=200, steps=500_000):
     print(f"| {label} | {peak:.2f} |", flush=True)
 
 
-ALL = [endless, gaussian_sum, shared_covariances, independent_axes, ragged, gradient_memory]
+ALL = [endless, gaussian_sum, shared_covariances, independent_axes, ragged, tiny, gradient_memory]
 
 if __name__ == "__main__":
     kf.setup()

@@ -119,7 +119,8 @@ def plot(options):
         axes[:, 0], ("ns a step", "times dynamax's speed", "first call, s"), strict=True
     ):
         ax.set_ylabel(name)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    lines = axes[0, 0].get_legend_handles_labels()
+    figure.legend(*lines, loc="outside lower center", ncols=4, fontsize="small")
     figure.savefig(options.picture, dpi=90)
 
 
