@@ -1,5 +1,7 @@
 """What should cost little, beside what it is held to: `python -m benchmarks.costs [name]`."""
 
+import functools
+import itertools
 import resource
 import subprocess
 import sys
@@ -62,15 +64,17 @@ def independent_axes():
 
 
 def ragged():
-    lengths = np.geomspace(1, 1138, 2000).round().astype(int)
-    rng, model, even = np.random.default_rng(0), CONSTANT_VELOCITY.model(), lengths.sum() // 2000
-    y = np.where(rng.random((lengths.sum(), 1)) < 0.1, np.nan, rng.normal(size=(lengths.sum(), 2)))
-    tracks, batch = kf.Tracks.from_rows(y, lengths), y[: 2000 * even].reshape(2000, even, 2)
-    ratio(
-        "Time to smooth 2,000 tracks of 1 to 1,138 steps, over as many steps in equal tracks",
-        lambda: kf.smooth(model, tracks),
-        lambda: kf.smooth(model, batch),
-    )
+    model = CONSTANT_VELOCITY.model()
+    for count, run in itertools.product((120, 2000), (kf.log_likelihood, kf.smooth)):
+        lengths, rng = np.geomspace(1, 1138, count).round().astype(int), np.random.default_rng(0)
+        rows, even = lengths.sum(), lengths.sum() // count
+        y = np.where(rng.random((rows, 1)) < 0.1, np.nan, rng.normal(size=(rows, 2)))
+        batch = y[: count * even].reshape(count, even, 2)
+        ratio(
+            f"Time of `{run.__name__}` on {count:,} tracks of 1 to 1,138 steps, over equal tracks",
+            functools.partial(run, model, kf.Tracks.from_rows(y, lengths)),
+            functools.partial(run, model, batch),
+        )
 
 
 def tiny():

@@ -8,12 +8,17 @@ import warnings
 from collections.abc import Iterator
 
 import jax
+import jax.core
+from jax.extend.core import get_opaque_trace_state
 
 # Earlier versions drop barriers before they fuse, and do not vectorise a variadic reduction.
 MODERN_XLA = jax.__version_info__ >= (0, 12)
 # With this, XLA compiles a whole loop into one kernel. It is the default from JAX 0.12 on.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def setup(x64: bool = True, cores: int | None = None) -> None:
@@ -47,6 +52,11 @@ def setup(x64: bool = True, cores: int | None = None) -> None:
                 RuntimeWarning,
                 stacklevel=2,
             )
+
+
+def is_eager() -> bool:
+    """Whether no `jit`, `grad` or `vmap` is under way. Concrete arrays alone do not show that."""
+    return get_opaque_trace_state() == _UNTRANSFORMED
 
 
 def compiles_whole_loops() -> bool:

@@ -1,13 +1,11 @@
 """Tracks and estimates as plain rows, which run over all the tracks end to end."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from kfjax._drivers.estimates import Estimates
-from kfjax._drivers.groups import partition
+from kfjax._drivers.estimates import Estimates, from_rows
 from kfjax._model.tracks import Tracks, assemble, track_of_rows
 
 Flags = Bool[np.ndarray, " rows"]
@@ -57,12 +55,5 @@ class Run:
         return dataclasses.replace(self, fields=self.fields | fields)
 
     def estimates(self, names: tuple[str, ...] | None, ids: tuple | None) -> Estimates:
-        lengths, parts, groups = self.lengths, partition(self.lengths), []
-        starts = np.cumsum(lengths) - lengths
-        for members in parts:
-            steps = np.minimum(np.arange(lengths[members].max()), lengths[members, None] - 1)
-            groups.append({k: x[starts[members, None] + steps] for k, x in self.fields.items()})
-        order = np.argsort(np.concatenate(parts)).astype(np.int32)
-        layout = lengths.astype(np.int64).tobytes(), order.tobytes()
-        totals: tuple[Any, Any, Any] = self.log_likelihood, self.fault, self.failed_step
-        return Estimates(*totals, tuple(groups), layout, names, ids)
+        totals = self.log_likelihood, self.fault, self.failed_step
+        return from_rows(totals, self.fields, self.lengths, names, ids)

@@ -51,8 +51,8 @@ class Estimates:
     fault: Int[Array, "*tracks"]
     failed_step: Int[Array, "*tracks"]
     _groups: tuple[dict[str, Array], ...]
-    # Of ragged tracks: each one's length, and its row among those of all the groups.
-    _layout: tuple[bytes, bytes] | None = dataclasses.field(metadata=STATIC)
+    # Of ragged tracks: each one's length, row among those of all the groups, and first step there.
+    _layout: tuple[bytes, bytes, bytes] | None = dataclasses.field(metadata=STATIC)
     names: tuple[str, ...] | None = dataclasses.field(metadata=STATIC)
     ids: tuple[Hashable, ...] | None = dataclasses.field(metadata=STATIC)
     _start_with_y: _Aside = dataclasses.field(metadata=STATIC, default=_Aside(True))
@@ -95,10 +95,10 @@ class Estimates:
         parts, rank = [np.asarray(x) for x in self._parts(field)], self.fault.ndim
         if self._layout is None:
             return parts[0].reshape(-1, *parts[0].shape[rank + 1 :])
-        lengths, (group, row) = self.lengths, self._whereabouts()
+        lengths, (group, row, first) = self.lengths, self._whereabouts()
         result = np.empty((lengths.sum(), *parts[0].shape[2:]), parts[0].dtype)
         track = np.repeat(np.arange(len(lengths)), lengths)
-        step = np.arange(len(track)) - (np.cumsum(lengths) - lengths)[track]
+        step = np.arange(len(track)) - (np.cumsum(lengths) - lengths - first)[track]
         for i, part in enumerate(parts):
             here = group[track] == i
             result[here] = part[row[track[here]], step[here]]
@@ -127,8 +127,8 @@ class Estimates:
         track = range(len(self))[track]
         group, at = 0, (track,)
         if self._layout is not None:
-            groups, rows = self._whereabouts(track)
-            group, at = int(groups), (int(rows), slice(int(self.lengths[track])))
+            group, row, first = map(int, self._whereabouts(track))
+            at = row, slice(first, first + int(self.lengths[track]))
         fields = {name: _index(x, at) for name, x in self._groups[group].items()}
         totals = self.log_likelihood, self.fault, self.failed_step
         total, fault, step = (_index(x, track) for x in totals)
@@ -162,17 +162,20 @@ class Estimates:
         parts = self._parts(name)
         if self._layout is None:
             return parts[0]
-        xp, steps = namespace(parts), np.arange(self.lengths.max())
-        parts = [xp.take(xp.asarray(x), np.minimum(steps, x.shape[1] - 1), 1) for x in parts]
-        return jnp.asarray(xp.concatenate(parts)[np.frombuffer(self._layout[1], np.int32)])
+        xp, lengths, (group, row, first) = namespace(parts), self.lengths, self._whereabouts()
+        rows, steps = np.array([x.shape[:2] for x in parts]).T
+        starts = (np.cumsum(rows * steps) - rows * steps)[group] + row * steps[group] + first
+        at = starts[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
+        flat = [xp.asarray(x).reshape(len(x) * x.shape[1], *x.shape[2:]) for x in parts]
+        return jnp.asarray(xp.take(xp.concatenate(flat) if len(flat) > 1 else flat[0], at, 0))
 
-    def _whereabouts(self, which: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """The group of each of these ragged tracks, and its row there."""
+    def _whereabouts(self, which: Any = slice(None)) -> tuple[np.ndarray, ...]:
+        """The group of each of these ragged tracks, and its row and first step there."""
         assert self._layout is not None
-        order = np.frombuffer(self._layout[1], np.int32)[which]
+        order, first = (np.frombuffer(x, np.int64)[which] for x in self._layout[1:])
         firsts = np.cumsum([0, *(len(next(iter(group.values()))) for group in self._groups)])
         group = np.searchsorted(firsts, order, side="right") - 1
-        return group, order - firsts[group]
+        return group, order - firsts[group], first
 
 
 def _index(array: AnyArray, at: Any) -> Array:
@@ -192,13 +195,32 @@ def last_steps(estimates: Estimates, count: int) -> Estimates:
     return dataclasses.replace(estimates, _groups=(fields,), _layout=None)
 
 
+def from_rows(
+    totals: tuple[AnyArray, AnyArray, AnyArray],
+    fields: dict[str, AnyArray],
+    lengths: np.ndarray,
+    names: tuple[str, ...] | None,
+    ids: tuple[Hashable, ...] | None,
+) -> Estimates:
+    """Estimates whose fields hold the tracks end to end. `totals` are their first attributes."""
+    layout = _layout_of(lengths, np.zeros_like(lengths), np.cumsum(lengths) - 1)
+    return Estimates(*totals, ({k: x[None] for k, x in fields.items()},), layout, names, ids)
+
+
+def _layout_of(
+    lengths: np.ndarray, order: np.ndarray, ends: np.ndarray | None
+) -> tuple[bytes, bytes, bytes]:
+    first = np.zeros_like(lengths) if ends is None else ends + 1 - lengths
+    lengths, order, first = (x.astype(np.int64) for x in (lengths, order, first))
+    return lengths.tobytes(), order.tobytes(), first.tobytes()
+
+
 def collect(problem: Problem, data: Data, outcomes: list[Outcome]) -> Estimates:
     """The outcomes of a problem's groups, as estimates. Warns of failures, unless traced."""
     columns = zip(*(outcome[:3] for outcome in outcomes), strict=True)
-    total, fault, step = (problem.by_track(list(column)) for column in columns)
-    layout = None
-    if problem.order is not None:
-        layout = data.lengths.astype(np.int64).tobytes(), problem.order.tobytes()
+    total, fault, step = problem.each_by_track([list(column) for column in columns])
+    order = problem.order
+    layout = None if order is None else _layout_of(data.lengths, order, problem.ends)
     groups = tuple(outcome.fields for outcome in outcomes)
     names, start_with_y = problem.labels
     estimates = Estimates(total, fault, step, groups, layout, names, data.ids, _Aside(start_with_y))

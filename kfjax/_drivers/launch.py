@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._backend import pages
-from kfjax._backend.config import Tuning
+from kfjax._backend.config import Tuning, is_eager
 from kfjax._backend.loops import write_out
 from kfjax._backend.tangents import is_differentiated
 from kfjax._backend.unroll import Program, needs_mark
 from kfjax._drivers.apart import run_apart
 from kfjax._drivers.blocks import one_track, over_tracks
+from kfjax._drivers.chains import Chain, is_table
 from kfjax._drivers.patterns import Pattern
 from kfjax._drivers.plan import Context, plan_for
 from kfjax._drivers.sequential import likelihood
@@ -46,9 +47,8 @@ def launch(job: Job, leaves: list[Any], tracks: int, steps: int) -> Outcome:
     leaves = [x.view() if type(x) is np.ndarray else x for x in leaves]
     traced = [x for x in leaves if isinstance(x, jax.core.Tracer)]
     large = job.kernel is not likelihood and _may_be_large(leaves, tracks, steps)
-    marked = needs_mark()
-    eager = (large or marked) and not traced and not isinstance(_nothing(), jax.core.Tracer)
-    context = Context(_is_anchored(leaves), is_differentiated(traced), marked and eager)
+    eager = not traced and is_eager()
+    context = Context(_is_anchored(leaves), is_differentiated(traced), eager and needs_mark())
     blanks = large and eager and not context.anchored and pages.available()
     if blanks and (write := _writer.eval_shape(job, context, leaves).value):
         return write(leaves)
@@ -71,13 +71,14 @@ class _Compiled:
     def __init__(self, job: Job, context: Context, types: Sequence[Any]) -> None:
         structure = jax.tree_util.treedef_tuple([*job.system.children(), job.group])
         self.job, self.where = job, places(structure)
-        self.own = [place.per_track for place in self.where]
         part = jax.tree.unflatten(structure, types)[-1]
+        kind = Track if part.index is None else Chain
+        self.own = [x.per_track and not (kind is Chain and is_table(x)) for x in self.where]
         self.tracks, steps, _ = part.shape
         one = one_track(jax.eval_shape(self._cast, list(types)), self.own)
 
         def track(*leaves: Array) -> Track:
-            return Track(leaves, structure, job.patterns, steps)
+            return kind(leaves, structure, job.patterns, steps)
 
         self.plan = plan = plan_for(track, one, part, self.where, job.tuning, context)
         apart = functools.partial(run_apart, job.kernel, shared=plan.shared)
@@ -130,12 +131,6 @@ def _writer(job: Job, context: Context, leaves: list[Array]) -> Static:
         return jax.tree.map(lambda x: pages.joined(x, tracks), outcome) if uneven else outcome
 
     return Static(write)
-
-
-@jax.jit
-def _nothing() -> int:
-    """It is a tracer inside a user's `jit`, even where all the arrays are concrete."""
-    return 0
 
 
 def _is_anchored(leaves: list[Any]) -> bool:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from kfjax._backend.config import Tuning, current_tuning
 from kfjax._backend.records import STATIC, record
+from kfjax._drivers.chains import chained, for_chains
 from kfjax._drivers.data import Data
 from kfjax._drivers.groups import Group, group
 from kfjax._drivers.launch import Job, Kernel, launch
@@ -37,6 +38,7 @@ class Problem:
     extra: Any  # whatever else a kernel needs; it may hold PerTrack and PerStep values
     groups: tuple[Group, ...]
     order: AnyArray | None  # each track's row among those of all the groups
+    ends: AnyArray | None  # its last step there, if the rows are chains
     patterns: tuple[Pattern | None, ...] = dataclasses.field(metadata=STATIC)
     labels: Labels = dataclasses.field(metadata=STATIC)
     dtype: Any = dataclasses.field(metadata=STATIC)
@@ -51,7 +53,8 @@ class Problem:
         varies = self.order is not None and any(place.leading for place in places(structure))
         for part in self.groups:
             own = _cut_to(part, places(structure), leaves) if varies else leaves
-            part = part if part.members is None else dataclasses.replace(part, members=None)
+            if part.members is not None and part.index is None:  # only a chain looks them up
+                part = dataclasses.replace(part, members=None)
             rows, layout = jax.tree.flatten(part)
             job = Job(kernel, structure, layout, self.patterns, self.dtype, tuning, batched)
             outcomes.append(launch(job, own + rows, *part.shape[:2]))
@@ -64,15 +67,29 @@ class Problem:
 
     def by_track(self, values: list[Array]) -> Array:
         """One array in the order of the tracks, from one for each group."""
-        return values[0] if self.order is None else _in_order(values, self.order)
+        return self.each_by_track([values])[0]
+
+    def each_by_track(self, columns: list[list[Array]]) -> list[Array]:
+        """The same for several arrays at once, which is quicker."""
+        if self.order is None:
+            return [values[0] for values in columns]
+        xp = namespace(columns, self.order)
+        at = self.order if self.ends is None else (self.order, self.ends)
+        joined = [(xp.concatenate(x) if len(x) > 1 else xp.asarray(x[0]))[at] for x in columns]
+        return joined if xp is jnp else [jnp.asarray(x) for x in joined]
 
     def log_likelihood(self) -> Float[Array, " tracks"]:
         """Each track's log-likelihood, NaN if it fails. A failed track has a zero gradient."""
         return self.by_track([outcome.log_likelihood for outcome in self.run(likelihood)])
 
 
-def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) -> Problem:
-    """Check that the model fits the data, and lay both out."""
+def prepare(
+    model: Model, data: Data, method: Method | None, extra: Any = None, *, at_once: bool = False
+) -> Problem:
+    """Check that the model fits the data, and lay both out.
+
+    If it is to be filtered, smoothed or scored `at_once`, and nothing else, it may be in chains.
+    """
     system = system_of(model, method)
     values = system.values if extra is None else system.values + placed(extra)
     for place, leaf in values:
@@ -81,11 +98,11 @@ def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) 
     dtype = working_dtype(data.rows.y, [leaf for _, leaf in values])
     if dtype == np.float32:
         _check_precision(values, data)
-    groups, order = group(data, system.shares_covariances)
+    layout = group(data, system.shares_covariances, chained(system, data) if at_once else None)
     tuning = current_tuning()
     tuning = dataclasses.replace(tuning, devices=data.devices) if data.devices else tuning
     model, method, patterns = system.model, system.method, system.patterns
-    problem = Problem(model, method, extra, groups, order, patterns, system.labels, dtype, tuning)
+    problem = Problem(model, method, extra, *layout, patterns, system.labels, dtype, tuning)
     # Arrays that were made under a mesh would stay on it.
     if extra is None and not jax.sharding.get_abstract_mesh().axis_names:
         vars(problem)["flat"] = system.flat
@@ -99,16 +116,12 @@ def working_dtype(y: AnyArray, leaves: list[AnyArray]) -> Any:
     return np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def _in_order(values: list[Array], order: AnyArray) -> Array:
-    xp = namespace(values, order)
-    joined = xp.concatenate(values)[order]
-    return joined if xp is jnp else jax.device_put(joined)
-
-
 def _cut_to(part: Group, where: tuple[Place, ...], leaves: list[Any]) -> list[Any]:
     """The values that vary over tracks and steps, for just the tracks and steps of one group."""
 
     def cut(place: Place, leaf: AnyArray) -> AnyArray:
+        if part.index is not None:
+            return for_chains(part, place, leaf)
         xp = namespace(leaf, part.members)
         leaf = xp.asarray(leaf)
         if place.per_step:

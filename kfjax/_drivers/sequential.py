@@ -21,7 +21,12 @@ Carry = tuple[Belief, Tally]
 
 def begin(track: Track) -> Carry:
     """The belief before the first measurement."""
-    method, step, *_ = track.frame(0)
+    return before(track.frame(0))
+
+
+def before(first: Frame) -> Carry:
+    """The same, from a track's first step."""
+    method, step, *_ = first
     belief = method.init(step)
     fault = fault_if(is_broken(method.moments(belief, step)), Fault.PRIOR)
     return belief, Tally.start(step.y.dtype, fault)
@@ -93,12 +98,12 @@ class Smoother:
             return carry, (row, {k: v for k, v in details.items() if k in self.keep})
 
         def backward(carry: Any, frame: Frame, row: tuple[Belief, Array]) -> tuple[Any, Details]:
-            (later, broken_at), (filtered, before) = carry, row
+            (later, broken_at), (filtered, wider) = carry, row
             method, step = frame.method, frame.step
             smoothed, details = method.smooth(filtered, later, step)
             smoothed = select(frame.moves, smoothed, filtered)
             details = select(frame.moves, details, jax.tree.map(jnp.zeros_like, details))
-            broken = is_broken(method.moments(smoothed, step), before) & (broken_at < 0)
+            broken = is_broken(method.moments(smoothed, step), wider) & (broken_at < 0)
             details = choose(offered | details | method.describe(smoothed, step), self.keep)
             return (smoothed, jnp.where(broken, frame.index, broken_at)), details
 

@@ -136,10 +136,11 @@ class Track:
     def _frame(self, index: Int[Array, ""], rows: list[Array], padded: bool) -> Frame:
         rest, pairs = iter(rows), zip(self.leaves, places(self.structure), strict=True)
         leaves = [next(rest) if place.per_step else leaf for leaf, place in pairs]
-        leaves = impose(self.patterns, leaves)
-        model, method, extra, group = resolve(jax.tree.unflatten(self.structure, leaves))
+        model, method, extra, group = self._parts(leaves)
         length = self.steps if group.length is None else group.length
         real = index < length if padded or group.length is not None else True
+        if group.index is not None:  # in a chain, every step is some track's
+            index, real = group.index, True
         seen = group.y == group.y if group.seen is None else group.seen
         seen = jnp.broadcast_to(seen, group.y.shape) & real
         dtype = group.y.dtype
@@ -148,3 +149,6 @@ class Track:
         now = Instant(t, group.dt if timed else jnp.ones((), dtype), group.u, timed)
         step = Step(model, now, group.y, seen)
         return Frame(method, step, index, real, index < length - 1, extra)
+
+    def _parts(self, leaves: list[Array]) -> Any:
+        return resolve(jax.tree.unflatten(self.structure, impose(self.patterns, leaves)))

@@ -37,6 +37,10 @@ class AbstractPrior(Readable):
         check_values(self, "prior")
 
 
+class SolvedPrior(AbstractPrior):
+    """One that is worked out from the dynamics, which takes as long as many steps."""
+
+
 class Gaussian(AbstractPrior):
     """The prior N(mean, cov) for the state at the first measurement.
 

@@ -17,7 +17,7 @@ from kfjax._model.mixture import AbstractMixture
 from kfjax._model.model import Step
 from kfjax._model.places import holds
 from kfjax._model.printing import ELIDED, Call, call_to
-from kfjax._model.priors import AbstractPrior, Moments
+from kfjax._model.priors import AbstractPrior, Moments, SolvedPrior
 from kfjax._model.values import as_value
 from kfjax.design import _arguments as arguments
 from kfjax.design._equations import Continuous, Discrete, Square
@@ -25,7 +25,7 @@ from kfjax.design._matrices import unforced
 from kfjax.design._solvers import settled
 
 
-class Stationary(AbstractPrior):
+class Stationary(SolvedPrior):
     """The stationary distribution of the dynamics of whichever model holds it."""
 
     size: int = eqx.field(static=True)

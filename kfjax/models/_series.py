@@ -20,7 +20,7 @@ from kfjax._model.maps import AffineMap, Map, Noise, Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.places import holds
 from kfjax._model.printing import Call, Joined, Whole, Words, call_to
-from kfjax._model.priors import AbstractPrior, Moments
+from kfjax._model.priors import Moments, SolvedPrior
 from kfjax._model.values import Marker, as_value
 from kfjax.models._layout import distinct
 from kfjax.models._parameters import not_negative, parameter, positive, shape_of
@@ -185,7 +185,7 @@ class Parts(AbstractDynamics):
         return AffineMap(block_diag(*Fs), jnp.zeros_like(like), lambda x, _: noise, ())
 
 
-class Settled(AbstractPrior):
+class Settled(SolvedPrior):
     """The stationary distribution of each part that has one, and `flat` for the others."""
 
     flat: Diffuse | None
