@@ -57,11 +57,11 @@ def over_tracks(
     last track until each device has as many.
     """
     if blanks:
-        block = functools.partial(program.unrolled, batched=own, final=True, effort=plan.effort)
-        if len(args[own.index(True)]) == 1:
-            none = jax.tree.map(lambda _: None, program.outputs)
-            return block(args, blanks=none._replace(fields=none.fields | blanks))
-        return _in_blocks(block, args, own, plan.fitted_to(program, own), blanks)
+        if len(args[own.index(True)]) > 1:
+            return _values(program, args, own, plan, blanks)
+        none = jax.tree.map(lambda _: None, program.outputs)
+        over = none._replace(fields=none.fields | blanks)
+        return program.unrolled(args, own, final=True, effort=plan.effort, blanks=over)
     args, own = [*program.captured, *args], [False] * len(program.captured) + own
 
     def derivative(args: list[Array], moved: dict[int, Array]) -> tuple[Outcome, Outcome]:
@@ -79,15 +79,27 @@ def over_tracks(
     return run(args)
 
 
+def _values(
+    program: Program, args: list[Array], own: list[bool], plan: Plan, blanks: Details | None = None
+) -> Any:
+    """Runs in the fastest way, which has no derivatives. What tracks share is computed first."""
+    common, count = program.common(args, own, plan.effort), len(args)
+
+    def block(xs: list[Array]) -> Any:
+        return program.unrolled(xs[:count], own, final=True, effort=plan.effort, common=xs[count:])
+
+    marks = own + [False] * len(common)
+    return _in_blocks(block, args + common, marks, plan.fitted_to(program, own), blanks)
+
+
 def _with_derivative(
     program: Program, own: list[bool], plan: Plan, derivative: Callable[..., Any]
 ) -> Block:
-    """Runs in the fastest way, which has no derivatives, and takes those from `derivative`."""
+    """Gives the program's `_values`, and takes their derivatives from `derivative`."""
 
     @jax.custom_jvp
     def run(args: list[Array]) -> Any:
-        block = functools.partial(program.unrolled, batched=own, final=True, effort=plan.effort)
-        return _in_blocks(block, args, own, plan.fitted_to(program, own))
+        return _values(program, args, own, plan)
 
     def jvp(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
         return derivative(primals[0], moving(tangents[0]))

@@ -71,7 +71,7 @@ def plan_for(
     block = tuning.block or (_block(own, size, shared, differentiated) if on_cpu else tracks)
     unroll = tuning.unroll if on_cpu else bool(tuning.unroll)
     effort = _effort(work, size, min(block, own), shared, unroll)
-    effort = dataclasses.replace(effort, marked=marked)
+    effort = dataclasses.replace(effort, marked=marked, splits=shared and 1 < block < own)
     wider = effort.budget and not tuning.block and 1 < block < _BLOCK_WHEN_WHOLE and size <= SMALL
     whole_block = _BLOCK_WHEN_WHOLE if wider else block
     return Plan(effort, block, whole_block, devices, shared, differentiated)

@@ -9,7 +9,7 @@ from jax import lax
 
 from kfjax._backend import elementary
 from kfjax._backend.linalg import graft
-from kfjax._backend.loops import repeat_while, when
+from kfjax._backend.loops import anywhere, repeat_while, when
 from kfjax._backend.unroll import Effort, Program, kernels
 from tests.oracle import assert_close
 
@@ -99,6 +99,46 @@ def test_random_programs(seed, budget):
 @pytest.mark.parametrize("function", [loops, unknown_operations])
 def test_control_flow_and_unknown_operations(function, budget):
     check(function, 0, derivatives=True, budget=budget)
+
+
+def mixed_branch(own, shared):
+    """One branch gives both something that all lanes share and something of each lane's own."""
+
+    def step(carry, row):
+        P, x = when(carry[0][0, 0] > 0, lambda c: (jnp.cos(c[0]), c[0] @ c[1]), carry)
+        return (jnp.sin(P @ shared), x + row), (P, P @ x, carry[0][0])
+
+    return lax.scan(step, (shared, own[0]), own, reverse=True)
+
+
+def shared_until_needed(own, shared):
+    """All lanes take the same branch, but their own values choose it."""
+
+    def step(P, row):
+        P = lax.cond(anywhere(row[0] > 9), jnp.cos, jnp.sin, P)
+        return P, P @ row
+
+    return lax.scan(step, shared, own)
+
+
+@each_way
+@pytest.mark.parametrize(
+    ("function", "shares"), [(loops, True), (mixed_branch, True), (shared_until_needed, False)]
+)
+def test_what_lanes_share_in_a_loop_is_computed_before_their_blocks(function, shares, budget):
+    own, shared = (np.random.default_rng(0).normal(size=size) for size in ((6, 3, 3), (3, 3)))
+    traced = Program(function, [shared, shared])
+    effort = Effort(budget, np.inf, thorough=True, splits=True)
+    common = traced.common([own, shared], [True, False], effort)
+    assert bool(common) == shares
+
+    @jax.jit
+    def block(own):
+        options = {"final": True, "effort": effort, "common": common}
+        return traced.unrolled([own, shared], [True, False], **options)
+
+    for part in np.split(own, 2):
+        assert_close(block(part), jax.jit(jax.vmap(function, (0, None)))(part, shared), 1e-12)
 
 
 def test_arithmetic_as_one_kernel(monkeypatch):

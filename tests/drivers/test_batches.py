@@ -4,10 +4,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import kfjax as kf
 from kfjax._drivers.groups import partition, rounded_up
-from tests.oracle import assert_close, assert_same_estimates, unit
+from tests.forms.variants import FORMS
+from tests.oracle import (
+    as_model,
+    assert_close,
+    assert_same_estimates,
+    posterior,
+    random_system,
+    unit,
+)
 
 
 def swing(x, pull, dt):
@@ -87,6 +96,39 @@ def test_blocks_and_devices_equal_the_whole_batch_at_once():
         tuned = run()
     with kf.tuning(unroll=False, block=101):
         assert_close(tuned, run())
+
+
+@pytest.mark.parametrize(
+    "form", ["joseph", *(pytest.param(form, marks=pytest.mark.slow) for form in FORMS[::2])]
+)
+def test_blocks_that_share_their_covariances_equal_the_dense_joint_gaussian(form):
+    system, first, u = random_system(0, n=2, steps=6)
+    y = first + np.random.default_rng(0).normal(size=(203, *first.shape))
+    with kf.tuning(unroll=True, block=16):
+        run = kf.smooth(as_model(system), y, inputs=u, method=kf.KF(form))
+    for i in (0, 101, 202):
+        assert_same_estimates(run[i], posterior(system, y[i], u))
+
+
+def test_shared_covariances_are_computed_once_for_all_blocks():
+    y = np.zeros((4096, 500, 1))
+
+    def traced(block):
+        with kf.tuning(block=block):
+            return jax.make_jaxpr(lambda Q: kf.filter(unit(Q=Q), y).mean)(0.3).jaxpr
+
+    def divisions(jaxpr, times):
+        """How often one is done for a single gain, rather than for each track of a block."""
+        return sum(
+            times * (eqn.primitive.name == "div" and eqn.outvars[0].aval.shape == ())
+            + sum(
+                divisions(inner, times * eqn.params.get("length", 1))
+                for inner in jaxprs_in_params(eqn.params)
+            )
+            for eqn in jaxpr.eqns
+        )
+
+    assert 500 <= divisions(traced(None), 1) <= divisions(traced(4096), 1)
 
 
 @pytest.mark.slow

@@ -60,11 +60,14 @@ class Graph:
     A `final` graph will not be differentiated, so it can forget all that only guides derivatives.
     """
 
-    def __init__(self, largest: int, capacity: float, final: bool, fuses: bool, side: int) -> None:
+    def __init__(
+        self, largest: int, capacity: float, final: bool, fuses: bool, side: int, splits: bool
+    ) -> None:
         self.largest = largest
         self.final = final
         self.fuses = fuses  # whether arithmetic is gathered into kernels
         self.side = side  # of the largest product on a single lane that is written out
+        self.splits = splits  # whether what lanes share in an outer loop gets a loop of its own
         self.capacity = capacity
         self.depth = 0
         self.memo: dict[Hashable, Any] = {}

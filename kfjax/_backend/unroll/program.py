@@ -33,12 +33,14 @@ class Effort:
         thorough: Whether also to rewrite a program that is still to be differentiated. Without it a
             single lane has no kernels either, because XLA sets up their buffers at every call.
         marked: Whether to tell XLA to compile a final run as one function; see `as_one`.
+        splits: Whether a final run gives what all lanes share loops of its own; see `common`.
     """
 
     budget: int
     whole_budget: float = 0
     thorough: bool = False
     marked: bool = False
+    splits: bool = False
 
     def fuses(self, varying: tuple[bool, ...], final: bool) -> bool:
         """Whether arithmetic is gathered into kernels."""
@@ -92,52 +94,76 @@ class Program:
         final: bool,
         effort: Effort,
         blanks: Any = None,
+        common: Sequence[Any] = (),
     ) -> Any:
         """The same as `plain`, entry by entry. A `final` run is faster, but has no derivatives.
 
         `blanks` is like the outputs, with None or an array that may be written over for each.
+        `common` is the result of that method, for a batch of which this is a part.
         """
         width = _width(args, batched)
         varying = tuple(b and width > 1 for b in batched)
-        fuses = effort.fuses(varying, final)
-        found = self._by_entries(varying, final, effort)
-        if found is None and effort.whole_budget and (final or effort.thorough):
-            found = self._read(varying, 1, effort.whole_budget, final, fuses)
+        found = self._reading(varying, final, effort)
         if found is None:
             return self.plain(args, batched)
-        inputs, outputs = found
+        (inputs, outputs), fuses = found, effort.fuses(varying, final)
+        shared = _shared(outputs) if common and width > 1 else []
 
         structure, marked = jax.tree.structure(self.outputs), effort.marked and not self.captured
         overwrites = blanks is not None and width == 1 and not marked
         spare = structure.flatten_up_to(blanks) if overwrites else []
 
-        def run(given: tuple[Sequence[Any], list[Any]]) -> list[Any]:
-            args, spare = given
+        def run(given: tuple[Sequence[Any], list[Any], Sequence[Any]]) -> list[Any]:
+            args, spare, common = given
             arrays = [
                 jnp.moveaxis(x, 0, -1) if v else x[0] if b else x
                 for x, b, v in zip(args, batched, varying, strict=True)
             ]
             over = [(node, x[0]) for node, x in zip(outputs, spare, strict=False) if x is not None]
-            known = dict(zip(inputs, arrays, strict=True))
+            known = dict(zip(inputs, arrays, strict=True)) | dict(zip(shared, common, strict=False))
             arrays = evaluate(outputs, 0, known, width, fuses, over)
             pairs = zip(arrays, outputs, strict=True)
             return [jnp.moveaxis(lanes.widen(x, node, width), -1, 0) for x, node in pairs]
 
-        brief = not effort.thorough and blanks is None
+        given, brief = (args, spare, common), not effort.thorough and blanks is None
         like = [jax.ShapeDtypeStruct((width, *node.shape), node.dtype) for node in outputs]
         if not final:
-            return structure.unflatten(run((args, spare)))
-        return structure.unflatten(as_one(run, (args, spare), like, brief=brief, marked=marked))
+            return structure.unflatten(run(given))
+        return structure.unflatten(as_one(run, given, like, brief=brief, marked=marked))
+
+    def common(self, args: Sequence[Any], batched: Sequence[bool], effort: Effort) -> list[Any]:
+        """What the loops of a final `unrolled` would compute alike for each part of this batch."""
+        found = self._reading(tuple(batched), True, effort) if effort.splits else None
+        if found is None or not (shared := _shared(found[1])):
+            return []
+        given = {node: x for node, x in zip(found[0], args, strict=True) if not node.varying}
+
+        def run(arrays: list[Any]) -> list[Any]:
+            return evaluate(shared, 0, dict(zip(given, arrays, strict=True)), 1, True)
+
+        marked = effort.marked and not self.captured
+        return as_one(run, list(given.values()), shared, brief=False, marked=marked)
 
     def stays_whole(self, batched: Sequence[bool], effort: Effort) -> bool:
         """Whether a final `unrolled` would leave the matrices of a batch whole."""
         return self._by_entries(tuple(batched), True, effort) is None
 
+    def _reading(self, varying: tuple[bool, ...], final: bool, effort: Effort) -> Read | None:
+        found = self._by_entries(varying, final, effort)
+        if found is None and effort.whole_budget and (final or effort.thorough):
+            return self._remembered(varying, 1, effort.whole_budget, final, effort)
+        return found
+
     def _by_entries(self, varying: tuple[bool, ...], final: bool, effort: Effort) -> Read | None:
         if not (effort.budget and (final or effort.thorough)):
             return None
         budget = effort.budget if final else min(effort.budget, _BUDGET_BEFORE_DERIVATIVES)
-        key = varying, _LARGEST_UNROLLED, budget, final, effort.fuses(varying, final)
+        return self._remembered(varying, _LARGEST_UNROLLED, budget, final, effort)
+
+    def _remembered(
+        self, varying: tuple[bool, ...], largest: int, budget: float, final: bool, effort: Effort
+    ) -> Read | None:
+        key = varying, largest, budget, final, effort.fuses(varying, final), final and effort.splits
         if key not in self._readings:
             self._readings[key] = self._read(*key)
         return self._readings[key]
@@ -168,10 +194,18 @@ class Program:
             return None
 
     def _read(
-        self, varying: tuple[bool, ...], largest: int, budget: float, final: bool, fuses: bool
+        self,
+        varying: tuple[bool, ...],
+        largest: int,
+        budget: float,
+        final: bool,
+        fuses: bool,
+        splits: bool = False,
     ) -> Read | None:
         # The graph also holds dead nodes, and those of each attempt at a loop's invariants.
-        graph = Graph(largest, 6 * budget + 4000, final, fuses, self._side if final else SIDE)
+        graph = Graph(
+            largest, 6 * budget + 4000, final, fuses, self._side if final else SIDE, splits
+        )
         avals = [*map(jax.typeof, self.captured), *self._closed.in_avals]
         inputs = [Node(a.shape, a.dtype, v) for a, v in zip(avals, varying, strict=True)]
         try:
@@ -189,3 +223,13 @@ class Program:
 
 def _width(args: Sequence[Any], batched: Sequence[bool]) -> int:
     return next((len(x) for x, b in zip(args, batched, strict=True) if b), 1)
+
+
+def _shared(outputs: list[Node]) -> list[Node]:
+    """The results of those loops that nothing in any lane leads to."""
+    work, given = reach(outputs, 0)
+    own = {node for node in given if node.varying}
+    for node in work:
+        if node.varying or not own.isdisjoint(node.args):
+            own.add(node)
+    return [node for node in work if node.compute is lanes.item and node not in own]

@@ -2,7 +2,7 @@
 
 import collections
 import heapq
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from typing import Any
 
 from jax import lax
@@ -15,7 +15,9 @@ from kfjax._backend.unroll.kernels import Users
 _MOST_REPEATED = 6
 
 
-def reach(outputs: Iterable[Node], depth: int) -> tuple[list[Node], list[Node]]:
+def reach(
+    outputs: Iterable[Node], depth: int, known: Container[Node] = ()
+) -> tuple[list[Node], list[Node]]:
     """What `outputs` need: the work to do at this depth, in order, and what it must be given.
 
     Each loop or branch in the work is left pruned to what is needed of it here.
@@ -32,7 +34,7 @@ def reach(outputs: Iterable[Node], depth: int) -> tuple[list[Node], list[Node]]:
     need(outputs)
     while pending:  # latest first, so that a loop is reached after all the uses of its outputs
         node = heapq.heappop(pending)[1]
-        if node.depth < depth or node.compute is None:
+        if node.depth < depth or node.compute is None or node in known:
             given.append(node)
             continue
         if node.prune is not None:
@@ -60,7 +62,7 @@ def evaluate(
     for node, blank in blanks:
         if node.compute is lanes.item and node.args[0].prune is not None:
             of_loop[node.args[0]].append((node.key[1], blank))  # pyright: ignore[reportIndexIssue]
-    work, _ = reach(outputs, depth)
+    work, _ = reach(outputs, depth, known)
     users: Users = collections.defaultdict(set, {node: {None} for node in outputs})
     for node in work:
         for arg in node.args:
