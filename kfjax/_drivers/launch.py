@@ -27,6 +27,7 @@ from kfjax._model.values import Static
 
 # A kernel runs one track. It is compiled once, so it must be hashable.
 Kernel = Callable[[Track], Outcome]
+_NOWHERE = np.ndarray, np.generic, jax.core.Tracer  # arrays that are on no device
 
 
 class Job(NamedTuple):
@@ -134,5 +135,5 @@ def _writer(job: Job, context: Context, leaves: list[Array]) -> Static:
 
 
 def _is_anchored(leaves: list[Any]) -> bool:
-    arrays = (x for x in leaves if not isinstance(x, np.ndarray | np.generic | jax.core.Tracer))
+    arrays = (x for x in leaves if not isinstance(x, _NOWHERE))
     return any(getattr(x, "committed", False) and len(x.devices()) == 1 for x in arrays)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kfjax._backend.config import MODERN_XLA, Tuning
+from kfjax._backend.config import MODERN_XLA, Tuning, compiles_whole_loops
 from kfjax._backend.linalg import SMALL
 from kfjax._backend.unroll import Effort
 from kfjax._drivers.blocks import Plan
@@ -71,7 +71,10 @@ def plan_for(
     block = tuning.block or (_block(own, size, shared, differentiated) if on_cpu else tracks)
     unroll = tuning.unroll if on_cpu else bool(tuning.unroll)
     effort = _effort(work, size, min(block, own), shared, unroll)
-    effort = dataclasses.replace(effort, marked=marked, splits=shared and 1 < block < own)
+    piecemeal, splits = not (marked or compiles_whole_loops()), shared and 1 < block < own
+    effort = dataclasses.replace(effort, marked=marked, piecemeal=piecemeal, splits=splits)
+    if piecemeal and unroll is None and min(block, own) == 1 and size > SMALL:
+        effort = dataclasses.replace(effort, whole_budget=0)  # one call beats a sum in many pieces
     wider = effort.budget and not tuning.block and 1 < block < _BLOCK_WHEN_WHOLE and size <= SMALL
     whole_block = _BLOCK_WHEN_WHOLE if wider else block
     return Plan(effort, block, whole_block, devices, shared, differentiated)

@@ -97,7 +97,7 @@ def prepare(
             _check_axes(place, leaf, data)
     dtype = working_dtype(data.rows.y, [leaf for _, leaf in values])
     if dtype == np.float32:
-        _check_precision(values, data)
+        _check_precision(system.noise, data.rows.y)
     layout = group(data, system.shares_covariances, chained(system, data) if at_once else None)
     tuning = current_tuning()
     tuning = dataclasses.replace(tuning, devices=data.devices) if data.devices else tuning
@@ -152,16 +152,14 @@ def _check_axes(place: Place, leaf: AnyArray, data: Data) -> None:
         )
 
 
-def _check_precision(system: list[tuple[Place, AnyArray]], data: Data) -> None:
+def _check_precision(std: np.ndarray | None, y: AnyArray) -> None:
     """Warn if float32 cannot hold the measurements to within their noise."""
-    y = data.rows.y
-    noise = [(p, x) for p, x in system if p.name == "sensor.R" and p.kind == "covariance"]
-    if len(noise) != 1 or is_traced((y, noise[0][1])):
+    if std is None or is_traced(y):
         return
-    place, R = noise[0][0], np.asarray(noise[0][1])
-    R = np.diagonal(R, axis1=-2, axis2=-1) if R.ndim - place.leading == 2 else R
-    std = np.sqrt(R.max(tuple(range(place.leading)))).reshape(-1)
-    columns = np.moveaxis(np.asarray(y), -1, 0)
+    y = np.asarray(y)
+    if max(np.fmax.reduce(y, None), -np.fmin.reduce(y, None)) * 2.0**-23 < min(std.tolist()):
+        return  # as is usual, and quicker to tell
+    columns = np.moveaxis(y, -1, 0)
     largest = np.array([max(np.fmax.reduce(c, None), -np.fmin.reduce(c, None)) for c in columns])
     step = np.spacing(np.nan_to_num(largest).astype(np.float32))
     if len(std) in (1, len(step)) and (coarse := (step > std) & (std > 0)).any():

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from kfjax._backend.records import STATIC, record
 from kfjax._drivers.patterns import Pattern, pattern_of
@@ -50,6 +51,16 @@ class System:
                 pairs = zip(self.values, leaves, strict=True)
                 leaves = [x if place.leading else jnp.array(x) for (place, _), x in pairs]
         return leaves, structure
+
+    @functools.cached_property
+    def noise(self) -> np.ndarray | None:
+        """The largest standard deviation of each measured component, if the model states them."""
+        found = [(p, x) for p, x in self.values if p.name == "sensor.R" and p.kind == "covariance"]
+        if len(found) != 1 or is_traced(found[0][1]):
+            return None
+        leading, R = found[0][0].leading, np.asarray(found[0][1])
+        R = np.diagonal(R, axis1=-2, axis2=-1) if R.ndim - leading == 2 else R
+        return np.sqrt(R.max(tuple(range(leading)))).reshape(-1)
 
 
 @remembered

@@ -13,6 +13,8 @@ AnyArray: TypeAlias = Any
 
 def is_traced(tree: Any) -> bool:
     """Whether any value is abstract here, because a JAX transformation is under way."""
+    if type(tree) is np.ndarray:
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

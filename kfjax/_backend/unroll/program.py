@@ -33,6 +33,7 @@ class Effort:
         thorough: Whether also to rewrite a program that is still to be differentiated. Without it a
             single lane has no kernels either, because XLA sets up their buffers at every call.
         marked: Whether to tell XLA to compile a final run as one function; see `as_one`.
+        piecemeal: Whether XLA will instead launch each operation apart. Kernels then always pay.
         splits: Whether a final run gives what all lanes share loops of its own; see `common`.
     """
 
@@ -40,11 +41,12 @@ class Effort:
     whole_budget: float = 0
     thorough: bool = False
     marked: bool = False
+    piecemeal: bool = False
     splits: bool = False
 
     def fuses(self, varying: tuple[bool, ...], final: bool) -> bool:
         """Whether arithmetic is gathered into kernels."""
-        return final and (self.thorough or any(varying))
+        return final and (self.thorough or self.piecemeal or any(varying))
 
 
 class Program:

@@ -4,6 +4,7 @@ Otherwise it launches each fusion apart, and wakes other threads for them, which
 the arithmetic of a small filter.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -30,6 +31,7 @@ _LIBRARY = frozenset(
 )
 # The largest matrices whose products are written out, beside calls of a library and without any.
 SIDE, _SIDE_ALONE = 20, 40
+_MOST_FILLED = 2**18  # bytes of results; a loop around a run fills them with zeros once more
 
 
 def side_for(jaxpr: Any) -> int:
@@ -57,7 +59,8 @@ def as_one(run: Run, args: Any, like: list[Any], *, brief: bool, marked: bool) -
     """
     if marked and all(x.size and isinstance(x.dtype, np.dtype) for x in jax.tree.leaves(args)):
         return _marked(run, args)
-    return _looped(run, args, like) if brief else run(args)
+    small = sum(math.prod(x.shape) * x.dtype.itemsize for x in like) <= _MOST_FILLED
+    return _looped(run, args, like) if brief and small else run(args)
 
 
 def _looped(run: Run, args: Any, like: list[Any]) -> list[Any]:
