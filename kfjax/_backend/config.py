@@ -55,7 +55,7 @@ def setup(x64: bool = True, cores: int | None = None) -> None:
 
 
 def is_eager() -> bool:
-    """Whether no `jit`, `grad` or `vmap` is under way. Concrete arrays alone do not show that."""
+    """Whether nothing is being traced, as by `jit` or `grad`. Concrete arrays do not show that."""
     return get_opaque_trace_state() == _UNTRANSFORMED
 
 

@@ -39,6 +39,9 @@ class Estimates:
     own length. In the arrays of ragged tracks, a track that has ended holds its last estimate.
     Whatever was named in `keep` is an attribute too, with a row for each step.
 
+    How ragged tracks are stored depends on the call, and on whether it is under `jit`. So compare
+    or combine the attributes of two such results, rather than the pytrees.
+
     Attributes:
         log_likelihood: Of each track's measurements; NaN if it failed.
         fault: Why each track failed, as a code of `Fault`; 0 if it did not.
@@ -86,7 +89,7 @@ class Estimates:
     def lengths(self) -> Int[np.ndarray, "*tracks"]:
         """The number of steps in each track."""
         if self._layout is not None:
-            return np.frombuffer(self._layout[0], np.int64)
+            return np.broadcast_to(np.frombuffer(self._layout[0], np.int64), self.fault.shape)
         shape = self.fault.shape
         return np.full(shape, next(iter(self._groups[0].values())).shape[len(shape)])
 
@@ -95,6 +98,8 @@ class Estimates:
         parts, rank = [np.asarray(x) for x in self._parts(field)], self.fault.ndim
         if self._layout is None:
             return parts[0].reshape(-1, *parts[0].shape[rank + 1 :])
+        if rank > 1:
+            return np.concatenate([member.rows(field) for member in self])
         lengths, (group, row, first) = self.lengths, self._whereabouts()
         result = np.empty((lengths.sum(), *parts[0].shape[2:]), parts[0].dtype)
         track = np.repeat(np.arange(len(lengths)), lengths)
@@ -125,6 +130,8 @@ class Estimates:
         if (not isinstance(track, int | np.integer) and np.ndim(track)) or isinstance(track, slice):
             raise TypeError("Index estimates by one track's number, or index .mean and .cov.")
         track = range(len(self))[track]
+        if self._layout is not None and self.fault.ndim > 1:  # the first axis is that of a vmap
+            return jax.tree.map(lambda x: _index(x, track), self)
         group, at = 0, (track,)
         if self._layout is not None:
             group, row, first = map(int, self._whereabouts(track))
@@ -162,10 +169,12 @@ class Estimates:
         parts = self._parts(name)
         if self._layout is None:
             return parts[0]
+        if self.fault.ndim > 1:
+            return jax.vmap(lambda member: member._field(name))(self)
         xp, lengths, (group, row, first) = namespace(parts), self.lengths, self._whereabouts()
         rows, steps = np.array([x.shape[:2] for x in parts]).T
         starts = (np.cumsum(rows * steps) - rows * steps)[group] + row * steps[group] + first
-        at = starts[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
+        at = starts[:, None] + xp.minimum(xp.arange(lengths.max())[None], lengths[:, None] - 1)
         flat = [xp.asarray(x).reshape(len(x) * x.shape[1], *x.shape[2:]) for x in parts]
         return jnp.asarray(xp.take(xp.concatenate(flat) if len(flat) > 1 else flat[0], at, 0))
 

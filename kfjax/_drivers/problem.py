@@ -84,11 +84,11 @@ class Problem:
 
 
 def prepare(
-    model: Model, data: Data, method: Method | None, extra: Any = None, *, at_once: bool = False
+    model: Model, data: Data, method: Method | None, extra: Any = None, *, may_chain: bool = False
 ) -> Problem:
     """Check that the model fits the data, and lay both out.
 
-    If it is to be filtered, smoothed or scored `at_once`, and nothing else, it may be in chains.
+    Only the plain filter, smoother and likelihood can run chains, and so say `may_chain`.
     """
     system = system_of(model, method)
     values = system.values if extra is None else system.values + placed(extra)
@@ -98,7 +98,7 @@ def prepare(
     dtype = working_dtype(data.rows.y, [leaf for _, leaf in values])
     if dtype == np.float32:
         _check_precision(system.noise, data.rows.y)
-    layout = group(data, system.shares_covariances, chained(system, data) if at_once else None)
+    layout = group(data, system.shares_covariances, chained(system, data) if may_chain else None)
     tuning = current_tuning()
     tuning = dataclasses.replace(tuning, devices=data.devices) if data.devices else tuning
     model, method, patterns = system.model, system.method, system.patterns

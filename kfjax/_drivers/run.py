@@ -42,7 +42,7 @@ def filter(
             next) and whatever the method adds. What is not kept is not computed.
     """
     data = read_data(y, times, inputs)
-    problem = prepare(model, data, method, at_once=True)
+    problem = prepare(model, data, method, may_chain=True)
     return estimate(problem, data, Filter(fields(problem, keep)))
 
 
@@ -66,7 +66,7 @@ def smooth(
     that delay. It costs about `lag` times the backward pass.
     """
     data = read_data(y, times, inputs)
-    problem = prepare(model, data, method, at_once=lag is None)
+    problem = prepare(model, data, method, may_chain=lag is None)
     if lag is not None:
         return estimate(problem, data, fixed_lag(problem.method, fields(problem, keep), lag))
     return estimate(problem, data, smoother_for(problem.method, fields(problem, keep)))
@@ -81,7 +81,7 @@ def log_likelihood(
     to score a model, and its gradient needs the memory of only a block of tracks.
     """
     data = read_data(y, times, inputs)
-    return estimate(prepare(model, data, method, at_once=True), data, likelihood).log_likelihood
+    return estimate(prepare(model, data, method, may_chain=True), data, likelihood).log_likelihood
 
 
 def fields(problem: Problem, keep: Iterable[str]) -> tuple[str, ...]:

@@ -47,6 +47,22 @@ def test_a_short_track_is_not_advanced_through_padding():
     assert_close(run.mean[0], np.ones((3, 1)))
 
 
+def test_ragged_estimates_come_whole_out_of_a_vmap():
+    tracks, noises = kf.Tracks([[1, 2, 3], [1, 0, 1, 0, 2], [4, 5]]), jnp.array([0.5, 2.0])
+    both = jax.vmap(lambda Q: kf.filter(unit(Q=Q), tracks))(noises)
+    each = [kf.filter(unit(Q=Q), tracks) for Q in noises]
+    assert_close(both.mean, np.stack([run.mean for run in each]))
+    assert_close(both.rows("cov"), np.concatenate([run.rows("cov") for run in each]))
+    assert_same_estimates(both[1][2], each[1][2])
+    assert both.lengths.tolist() == [[3, 5, 2]] * 2
+
+
+def test_padding_a_traced_field_compiles_in_no_large_constant():
+    tracks = kf.Tracks([np.ones(n) for n in range(1, 200)])
+    program = jax.make_jaxpr(lambda run: run.mean)(kf.filter(unit(), tracks))
+    assert max(map(np.size, program.consts), default=0) <= len(tracks)
+
+
 @pytest.mark.slow
 def test_ragged_tracks_in_several_groups_equal_a_padded_batch():
     rng = np.random.default_rng(1)

@@ -27,7 +27,7 @@ def readings(m=1):
 
 def chains_of(model, tracks, method=None):
     """The shape of the chains that an eager run would use, or None."""
-    problem = prepare(model, read_data(tracks, None, None), method, at_once=True)
+    problem = prepare(model, read_data(tracks, None, None), method, may_chain=True)
     return None if problem.ends is None else problem.groups[0].shape[:2]
 
 

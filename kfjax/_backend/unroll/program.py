@@ -109,7 +109,8 @@ class Program:
         if found is None:
             return self.plain(args, batched)
         (inputs, outputs), fuses = found, effort.fuses(varying, final)
-        shared = _shared(outputs) if common and width > 1 else []
+        common = common if width > 1 else ()  # a single lane has a reading of its own
+        shared = _shared(outputs) if common else []
 
         structure, marked = jax.tree.structure(self.outputs), effort.marked and not self.captured
         overwrites = blanks is not None and width == 1 and not marked
@@ -122,7 +123,7 @@ class Program:
                 for x, b, v in zip(args, batched, varying, strict=True)
             ]
             over = [(node, x[0]) for node, x in zip(outputs, spare, strict=False) if x is not None]
-            known = dict(zip(inputs, arrays, strict=True)) | dict(zip(shared, common, strict=False))
+            known = dict(zip(inputs, arrays, strict=True)) | dict(zip(shared, common, strict=True))
             arrays = evaluate(outputs, 0, known, width, fuses, over)
             pairs = zip(arrays, outputs, strict=True)
             return [jnp.moveaxis(lanes.widen(x, node, width), -1, 0) for x, node in pairs]

@@ -115,10 +115,12 @@ class _Loop:
 
     def split(self, graph: Graph) -> tuple[dict[Node, Node], dict[Node, Node]]:
         """The same by two loops, if it can be: one of what all lanes share, and one of the rest."""
-        shared, own = ({x: v for x, v in self.slots.items() if x.varying == k} for k in (0, 1))
+        own = {x: values for x, values in self.slots.items() if x.varying}
+        shared = {x: values for x, values in self.slots.items() if not x.varying}
         outputs = [*(z for _, z in own.values()), *(y for y in self.emitted if y.varying)]
         needs = (arg for x in reach(outputs, self.depth)[0] if x.varying for arg in x.args)
         rows = set(self.sliced.values())
+        # The first loop hands the second a series of each shared value that it uses.
         handed = [x for x in distinct([*outputs, *needs]) if x.depth == self.depth]
         handed = [x for x in handed if not x.varying and x not in rows]
         common = list(dict.fromkeys([*handed, *(y for y in self.emitted if not y.varying)]))
