@@ -76,7 +76,7 @@ class Problem:
         xp = namespace(columns, self.order)
         at = self.order if self.ends is None else (self.order, self.ends)
         joined = [(xp.concatenate(x) if len(x) > 1 else xp.asarray(x[0]))[at] for x in columns]
-        return joined if xp is jnp else [jnp.asarray(x) for x in joined]
+        return joined if xp is jnp else _to_jax(joined)
 
     def log_likelihood(self) -> Float[Array, " tracks"]:
         """Each track's log-likelihood, NaN if it fails. A failed track has a zero gradient."""
@@ -114,6 +114,12 @@ def working_dtype(y: AnyArray, leaves: list[AnyArray]) -> Any:
     arrays = (x for x in leaves if x.ndim and jnp.issubdtype(x.dtype, jnp.floating))
     single = y.dtype.itemsize <= 4 and all(x.dtype.itemsize <= 4 for x in arrays)
     return np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(np.float64)
+
+
+@jax.jit
+def _to_jax(arrays: list[AnyArray]) -> list[Array]:
+    """In one call, and one compilation. `jnp.asarray` takes one of each for every array."""
+    return [jnp.asarray(x) for x in arrays]
 
 
 def _cut_to(part: Group, where: tuple[Place, ...], leaves: list[Any]) -> list[Any]:
