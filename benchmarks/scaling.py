@@ -87,8 +87,7 @@ def measure(options):
                 share = len(theirs[0]) / len(answer[0])
                 same = [np.asarray(x)[: len(theirs[0])] for x in answer]
                 check_agreement(f"{size} {axis}", same, theirs, 1e-2 if options.float32 else 1e-4)
-            rounds = 1 if axis == "steps" and steps >= 10**6 else 4
-            times = best_times({"kfjax": ours, **peers}, seconds=0.25, rounds=rounds)
+            times = best_times({"kfjax": ours, **peers}, seconds=0.5, rounds=4)
             ns = [round(1e9 * t / steps) for t in (times.pop("kfjax"), min(times.values()) / share)]
             table.writerow([label, axis, size, *ns, round(first, 1)])
 
