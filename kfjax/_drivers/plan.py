@@ -32,6 +32,7 @@ _BLOCK_WHEN_WHOLE = 64
 _BLOCK_WHEN_SHARED = 128
 # At these sizes each product is a call of a library, too short to repay launching it for one track.
 _SHORT_CALLS, _BLOCK_OF_CALLS = range(41, 64), 4
+_BLOCK_FOR_ALL_CORES = 32  # a modern XLA shares so many calls among the cores of a lone device
 _CACHE = 2**10  # numbers in the covariances of one block, if it is to stay in the nearest cache
 
 
@@ -68,7 +69,8 @@ def plan_for(
     devices = tuple(tuning.devices or (jax.local_devices() if spread else []))
     devices = devices[:tracks] if free else ()
     own = -(-tracks // max(len(devices), 1))
-    block = tuning.block or (_block(own, size, shared, differentiated) if on_cpu else tracks)
+    lone = jax.local_device_count() == 1
+    block = tuning.block or (_block(own, size, shared, differentiated, lone) if on_cpu else tracks)
     unroll = tuning.unroll if on_cpu else bool(tuning.unroll)
     effort = _effort(work, size, min(block, own), shared, unroll)
     piecemeal, splits = not (marked or compiles_whole_loops()), shared and 1 < block < own
@@ -80,12 +82,13 @@ def plan_for(
     return Plan(effort, block, whole_block, devices, shared, differentiated)
 
 
-def _block(tracks: int, size: int, shared: bool, differentiated: bool) -> int:
+def _block(tracks: int, size: int, shared: bool, differentiated: bool, lone: bool) -> int:
     """Tracks fill a CPU's vector lanes, unless the rows of one track's matrices do so better."""
     if shared:  # a gradient keeps every mean of a block
         return tracks if size > _MOST_STATES_UNROLLED and not differentiated else _BLOCK_WHEN_SHARED
     if size in _SHORT_CALLS and tracks >= _BLOCK_OF_CALLS:
-        return _BLOCK_OF_CALLS
+        wide = lone and MODERN_XLA and not differentiated
+        return _BLOCK_FOR_ALL_CORES if wide else _BLOCK_OF_CALLS
     if size > _MOST_STATES_UNROLLED or (tracks < _FEWEST_LANES and tracks <= size + 1):
         return 1
     return int(np.clip(_CACHE // size**2 // 8 * 8, _FEWEST_LANES, _BLOCK))
