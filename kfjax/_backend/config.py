@@ -38,20 +38,29 @@ def setup(x64: bool = True, cores: int | None = None) -> None:
     jax.config.update("jax_enable_x64", bool(x64))
     # Handing a small computation to another thread takes ten times as long as a live step.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
-    _compile_whole_loops()
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     wanted = cores or usable or 1
-    try:
+    if not _has_started():  # XLA would not read a later flag, yet plans would count on it
+        _compile_whole_loops()
         jax.config.update("jax_num_cpu_devices", wanted)
+    elif jax.default_backend() == "cpu" and (running := jax.local_device_count()) != wanted:
+        warnings.warn(
+            f"JAX has already started with {running} CPU device(s), so kfjax cannot use "
+            f"{wanted}. Call kfjax.setup() first, before any array is made.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def _has_started() -> bool:
+    """JAX's only public sign of it is to refuse another number of devices."""
+    before = jax.config.values["jax_num_cpu_devices"]
+    try:
+        jax.config.update("jax_num_cpu_devices", abs(before) + 1)
     except RuntimeError:
-        running = len(jax.local_devices())
-        if jax.default_backend() == "cpu" and running != wanted:
-            warnings.warn(
-                f"JAX has already started with {running} CPU device(s), so kfjax cannot use "
-                f"{wanted}. Call kfjax.setup() first, before any array is made.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        return True
+    jax.config.update("jax_num_cpu_devices", before)
+    return False
 
 
 def is_eager() -> bool:

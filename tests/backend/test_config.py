@@ -1,5 +1,8 @@
+import os
 import subprocess
 import sys
+
+import pytest
 
 SCRIPT = """
 import sys, jax, kfjax
@@ -15,3 +18,26 @@ kfjax.setup(cores=2)
 
 def test_only_setup_touches_jax():
     subprocess.run([sys.executable, "-W", "error", "-c", SCRIPT], check=True, timeout=300)
+
+
+LATE = """
+import os, warnings, jax, kfjax
+from kfjax._backend.config import MODERN_XLA, compiles_whole_loops
+late, devices = {late}, {devices}
+jax.config.update("jax_num_cpu_devices", devices)
+if late:
+    jax.numpy.ones(1)
+with warnings.catch_warnings(record=True) as caught:
+    kfjax.setup(cores=2)
+assert any("already started" in str(w.message) for w in caught) == (late and devices != 2)
+assert jax.device_count() == (devices if late else 2)
+assert ("XLA_FLAGS" in os.environ) == (not late)
+assert compiles_whole_loops() == (MODERN_XLA or not late)
+"""
+
+
+@pytest.mark.parametrize(("late", "devices"), [(False, 1), (True, 1), (True, 2)])
+def test_a_flag_that_came_too_late_is_not_counted_on(late, devices):
+    env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    script = LATE.format(late=late, devices=devices)
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300, env=env)
