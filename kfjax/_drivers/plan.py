@@ -19,6 +19,7 @@ from kfjax._model.places import Place
 _MOST_STATES_UNROLLED, _MOST_STATES_SHARED = 20, 32
 # Operations to write out. Up to the first number, that compiles as quickly as whole matrices do.
 _BUDGETS = 1100, 4000 if MODERN_XLA else 2500
+_WHOLE_BUDGET = 1500  # enough for a filter with the largest factorisation that is written out
 _FORCED_BUDGET = 2200  # where the user asks for the rewrite
 _LITTLE_DATA, _MUCH_DATA = 100, 2**15  # steps in all
 _MUCH_ARITHMETIC = 2**19  # the same, times the entries of a covariance; less is not worth devices
@@ -100,7 +101,7 @@ def _effort(work: int, size: int, lanes: int, shared: bool, unroll: bool | None)
     if unroll is not None:
         return Effort(max(budget, _FORCED_BUDGET), math.inf, thorough=True) if unroll else Effort(0)
     thorough = work >= _MUCH_DATA
-    whole_budget = math.inf if thorough else max(work, _BUDGETS[0]) if work >= _LITTLE_DATA else 0
+    whole_budget = math.inf if thorough else max(work, _WHOLE_BUDGET) if work >= _LITTLE_DATA else 0
     if size > _MOST_STATES_UNROLLED:
         # The rewrite pays only where the work is mostly that of a single covariance.
         few = shared and lanes <= _BLOCK_WHEN_SHARED and size <= _MOST_STATES_SHARED

@@ -30,7 +30,7 @@ _LIBRARY = frozenset(
     "cholesky eig eigh fft geqrf lu qr scatter scatter-add sort svd triangular_solve".split()  # noqa: SIM905
 )
 # The largest matrices whose products are written out, beside calls of a library and without any.
-SIDE, _SIDE_ALONE = 20, 40
+SIDE, _SIDE_ALONE = 20, 56
 _MOST_FILLED = 2**18  # bytes of results; a loop around a run fills them with zeros once more
 
 
