@@ -15,6 +15,7 @@ from kfjax._drivers.launch import cast
 from kfjax._drivers.patterns import Pattern, impose, pattern_of
 from kfjax._model.arrays import is_traced
 from kfjax._model.checks import check_values
+from kfjax._model.functions import untraced
 from kfjax._model.model import Model
 from kfjax._model.places import placed, places
 from kfjax._model.remembered import remembered
@@ -24,9 +25,9 @@ _MOST_PACKED = 1024  # entries; a larger array is cheaper to pass than to copy
 _MOST_PATTERNS = 8
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class FlatShape:
-    """All of a flat model but its numbers. Equal shapes are one object."""
+    """All of a flat model but its numbers."""
 
     structure: Any
     patterns: tuple[Pattern | None, ...]
@@ -42,28 +43,30 @@ class FlatShape:
 
 
 @functools.lru_cache(maxsize=128)
-def _shapes_like(*_: Any) -> dict[Any, FlatShape]:
-    """The shapes so far that differ only in their patterns."""
-    return {}
+def _patterns_seen(*_: Any) -> set[tuple[Pattern | None, ...]]:
+    """Of the shapes so far that differ in nothing else."""
+    return set()
 
 
 def _shape(structure: Any, patterns: tuple[Any, ...], *rest: Any) -> FlatShape:
     """Each shape is traced apart, so zeros that keep moving are no longer compiled in."""
-    known = _shapes_like(structure, *rest)
+    known = _patterns_seen(structure, *rest)
     if patterns not in known and len(known) >= _MOST_PATTERNS:
         patterns = ()
-    return known.setdefault(patterns, FlatShape(structure, patterns, *rest))
+    known.add(patterns)
+    return FlatShape(structure, patterns, *rest)
 
 
 class Flat(NamedTuple):
     shape: FlatShape
     arrays: tuple[Array, ...]  # the first holds all the small arrays of floats
     lists: tuple[Any, ...] | None  # the same, if they are concrete and small
+    routines: dict[Any, Any]  # the steps that this model has taken; comparing shapes takes longer
 
 
 @remembered
 def flattened(model: Model) -> Flat:
-    model = as_arrays(model)
+    model = untraced(as_arrays(model), only_edited=True)
     check_values(model)
     values = placed(model)
     for place, _ in values:
@@ -80,7 +83,7 @@ def flattened(model: Model) -> Flat:
     arrays, lists = (jnp.asarray(packed), *apart), None
     if not is_traced(arrays) and all(_is_listable(x) for x in apart):
         lists = tuple(x.tolist() for x in arrays)
-    return Flat(_shape(jax.tree.structure(model), patterns, layout, types), arrays, lists)
+    return Flat(_shape(jax.tree.structure(model), patterns, layout, types), arrays, lists, {})
 
 
 def _is_listable(array: Array) -> bool:

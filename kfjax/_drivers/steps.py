@@ -39,7 +39,7 @@ def init(model: Model, *, method: Method | None = None) -> State:
     as one for each sensor.
     """
     method = system_of(model, method).method
-    shape, arrays, _ = flattened(model)
+    shape, arrays, *_ = flattened(model)
     return _start(shape, arrays, method)
 
 
@@ -94,7 +94,7 @@ def _apply(
             f"state must be a State from kfjax.init(model), but is a {type(state).__name__}. The "
             "order is predict(model, state) and update(model, state, y)."
         )
-    shape, arrays, lists = flattened(model)
+    shape, arrays, lists, routines = flattened(model)
     # Each array that is passed costs more than the step itself, so the defaults are left out.
     if type(t) is not float or t != 0:
         given["t"] = t if type(t) is float else as_floats(t, "t")
@@ -104,7 +104,9 @@ def _apply(
         given["u"] = as_floats(u, "u")
     args, layout, after = (state._packed, *given.values()), state._layout, None
     sizes = [() if type(x) is float else x.shape for x in args]
-    routine = _routine(action, shape, layout, current_tuning().unroll, tuple(given), *sizes)
+    key = action, layout, current_tuning().unroll, tuple(given), *sizes
+    if (routine := routines.get(key)) is None:
+        routine = routines[key] = _routine(shape, *key)
     if lists is not None and (_CONCRETE.issuperset(map(type, args)) or not is_traced(args)):
         after = routine.on_host(args, arrays, lists)
     if after is None:
@@ -142,8 +144,8 @@ class _Routine:
 
 @functools.lru_cache(maxsize=128)
 def _routine(
-    action: Callable[..., Any],
     shape: FlatShape,
+    action: Callable[..., Any],
     layout: Layout,
     unroll: bool | None,
     names: tuple[str, ...],

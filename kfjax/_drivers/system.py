@@ -17,6 +17,7 @@ from kfjax._methods.outliers import Robust
 from kfjax._model.arrays import AnyArray, is_traced
 from kfjax._model.checks import check_values
 from kfjax._model.choices import find
+from kfjax._model.functions import untraced
 from kfjax._model.model import Model
 from kfjax._model.places import Place, placed
 from kfjax._model.remembered import remembered
@@ -66,7 +67,8 @@ class System:
 @remembered
 def system_of(model: Model, method: Any) -> System:
     method = as_arrays(method_for(model, method))
-    model = jax.tree.map(lambda leaf: leaf, as_arrays(model))  # a copy, so that the user's can die
+    model = untraced(as_arrays(model), only_edited=True)
+    model = jax.tree.map(lambda leaf: leaf, model)  # a copy, so that the user's can die
     check_values(model)
     values = placed({"": model, "method": method})
     patterns = tuple(pattern_of(place, leaf) for place, leaf in values)

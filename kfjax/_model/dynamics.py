@@ -10,7 +10,14 @@ from jaxtyping import Array, Float
 
 from kfjax._model.angles import as_indices
 from kfjax._model.checks import check_values
-from kfjax._model.functions import Instant, as_function, as_params, as_value_or_function, evaluate
+from kfjax._model.functions import (
+    HasFunctions,
+    Instant,
+    as_function,
+    as_params,
+    as_value_or_function,
+    memoise_functions,
+)
 from kfjax._model.maps import AffineMap, FunctionMap, Map, Noise, Vector
 from kfjax._model.mixture import as_noise, has_mean, noise_moments
 from kfjax._model.places import holds
@@ -39,7 +46,7 @@ class AbstractDynamics(Readable):
         check_values(self, "dynamics")
 
 
-class DrivenDynamics(AbstractDynamics):
+class DrivenDynamics(AbstractDynamics, HasFunctions):
     """Dynamics that are driven by the noise G w, with w ~ N(0, Q)."""
 
     Q: Any = eqx.field(metadata=holds("covariance"))
@@ -57,6 +64,7 @@ class DrivenDynamics(AbstractDynamics):
         self.angles = as_indices(angles)
         names = [names] if isinstance(names, str) else names
         self.names = None if names is None else tuple(names)
+        memoise_functions(self)
 
     def _noise(self, x: Vector, now: Instant) -> Noise:
         G, w = self._driver(x, now)
@@ -75,14 +83,14 @@ class DrivenDynamics(AbstractDynamics):
         if self.names is not None and len(self.names) != size:
             raise ValueError(f"names is {list(self.names)}, but {why}. Give one name for each.")
         if self.G is not None:
-            G = evaluate(self.G, x, now, self.params, "dynamics.G")
+            G = self._evaluate(self.G, x, now, "dynamics.G")
             G = as_matrix(G, size, None, "dynamics.G", why)
             size, why = G.shape[1], f"G has {G.shape[1]} column(s)"
-        Q = evaluate(self.Q, x, now, self.params, "dynamics.Q")
+        Q = self._evaluate(self.Q, x, now, "dynamics.Q")
         return G, noise_moments(Q, size, "dynamics.Q", why)
 
     def _call(self, f: Callable[..., Any], x: Vector, now: Instant) -> Vector:
-        result = evaluate(f, x, now, self.params, "dynamics.f")
+        result = self._evaluate(f, x, now, "dynamics.f")
         return as_vector(result, len(x), f"The result of dynamics.f ({states(x)})")
 
 

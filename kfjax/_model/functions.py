@@ -4,17 +4,21 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._model.values import Marker, as_value, freeze, owned, resolve
+from kfjax._model.memoised import Function, Memoised, NothingReturned, as_result
+from kfjax._model.printing import DERIVED, Readable
+from kfjax._model.values import Marker, Static, as_value, freeze, owned, resolve
+
+T = TypeVar("T")
 
 _REQUIRED = inspect.Parameter.empty
+_FUNCTION_FIELDS = "f", "h", "G", "Q", "R"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +95,7 @@ def _as_param(value: Any, name: str) -> Any:
 
 def asked_for(function: Callable[..., Any], name: str, params: Mapping[str, Any]) -> dict[str, Any]:
     """The names that `function` takes after the state, each with its default or `_REQUIRED`."""
+    function = function.function if isinstance(function, Memoised) else function
     bound = function.keywords if isinstance(function, functools.partial) else {}
     choices = [key for key in ("t", "dt", "u", *params) if key not in bound]
     try:
@@ -114,14 +119,91 @@ def asked_for(function: Callable[..., Any], name: str, params: Mapping[str, Any]
     return wanted
 
 
-def evaluate(
-    value: Any, x: Float[Array, " n"], now: Instant, params: Mapping[str, Any], name: str
-) -> Any:
-    """A function's result at `x`, or the value itself if it is not a function."""
-    if not callable(value):
-        return value
+class HasFunctions(Readable):
+    """A part of a model whose fields f, h, G, Q or R may be functions, which may name `params`."""
+
+    params: eqx.AbstractVar[dict[str, Any]]
+    # A function that is a pytree, such as an equinox module, stays in the model as it is. Its
+    # traces are kept here, with the module as one of the arguments.
+    _module_calls: Any = eqx.field(metadata=DERIVED)
+
+    def _evaluate(self, value: Any, x: Float[Array, " n"], now: Instant, name: str) -> Any:
+        """A function's result at `x`, or the value itself if it is not a function."""
+        if not callable(value):
+            return value
+        named = _arguments_for(value, now, self.params, name)
+        try:
+            if isinstance(value, Memoised):
+                return value(x, **named)
+            if self._module_calls is not None and not _is_stock(value):
+                return self._module_calls(x, value, **named)
+            return as_result(value(x, **named), x)
+        except NothingReturned:
+            raise ValueError(f"{name} returned None; it must return an array.") from None
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise ValueError(
+                f"{name} must be written with jax.numpy: use jnp.sin for np.sin or math.sin, "
+                "jnp.array for np.array, and jnp.where for an `if` on the state."
+            ) from error
+
+
+def memoise_functions(part: HasFunctions) -> None:
+    """Finish building a part whose functions have been set."""
+    vars(part).update({"_module_calls": None} | _untraced_fields(part))
+
+
+def untraced(tree: T, *, only_edited: bool = False) -> T:
+    """`tree` with functions that will be traced afresh, and so see the present Python state.
+
+    With `only_edited`, that is only in parts that have been given a function since they were
+    built, as by `eqx.tree_at`.
+    """
+    nodes, structure = jax.tree.flatten(tree, lambda x: isinstance(x, HasFunctions))
+    changed = False
+    for i, part in enumerate(nodes):
+        fields = _untraced_fields(part) if isinstance(part, HasFunctions) else {}
+        edited = any(not isinstance(vars(part)[name], Function) for name in fields)
+        if edited or (fields and not only_edited):
+            nodes[i] = object.__new__(type(part))
+            vars(nodes[i]).update(vars(part) | fields)
+            changed = True
+    return structure.unflatten(nodes) if changed else tree
+
+
+def _untraced_fields(part: HasFunctions) -> dict[str, Any]:
+    """New values for the fields that hold a user's functions. Within a run there are none."""
+    held, fields, kinds = vars(part), {}, []
+    for name in _FUNCTION_FIELDS:
+        value: Any = held.get(name)
+        if isinstance(value, Memoised) or not is_function(value):
+            continue
+        function = value.value.function if isinstance(value, Function) else resolve(value)
+        if _is_stock(function):
+            continue
+        if isinstance(value, Function | Static) or jax.tree_util.all_leaves([value]):
+            fields[name] = Function(Memoised(function))
+        else:
+            kinds.append(type(function))
+    if kinds and not isinstance(held.get("_module_calls"), Memoised):
+        fields["_module_calls"] = Function(Memoised(_call_module, tuple(kinds)))
+    return fields
+
+
+def _call_module(x: Float[Array, " n"], module: Callable[..., Any], /, **named: Any) -> Any:
+    return module(x, **named)
+
+
+def _is_stock(function: Any) -> bool:
+    """Whether it is one of kfjax's own, which depend on nothing but their arguments."""
+    return str(getattr(function, "__module__", "")).startswith("kfjax.models.")
+
+
+def _arguments_for(
+    function: Callable[..., Any], now: Instant, params: Mapping[str, Any], name: str
+) -> dict[str, Any]:
+    """What `function` takes after the state."""
     known = {"t": now.t, "dt": now.dt, "u": now.u, **params}
-    wanted = asked_for(value, name, params)
+    wanted = asked_for(function, name, params)
     if wanted.get("u") is _REQUIRED:
         now.inputs(name)
     if not now.timed and isinstance(dt := wanted.get("dt"), int | float) and 0 < dt != 1:
@@ -130,13 +212,4 @@ def evaluate(
             f"1. Pass times={dt} * np.arange(T), or dt={dt} to a single step, or give the argument "
             "another name."
         )
-    try:
-        result = value(x, **{key: known[key] for key in wanted if key != "u" or now.u is not None})
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise ValueError(
-            f"{name} must be written with jax.numpy: use jnp.sin for np.sin or math.sin, "
-            "jnp.array for np.array, and jnp.where for an `if` on the state."
-        ) from error
-    if result is None:
-        raise ValueError(f"{name} returned None; it must return an array.")
-    return jnp.asarray(result).astype(x.dtype)
+    return {key: known[key] for key in wanted if key != "u" or now.u is not None}

@@ -5,7 +5,7 @@ import dataclasses
 from jaxtyping import Array, Bool, Float
 
 from kfjax._model.dynamics import AbstractDynamics
-from kfjax._model.functions import Instant
+from kfjax._model.functions import Instant, untraced
 from kfjax._model.maps import Map, Vector
 from kfjax._model.printing import Readable
 from kfjax._model.priors import AbstractPrior, Moments
@@ -23,11 +23,17 @@ class Model(Readable):
 
     It says nothing about the algorithm. The prior describes the state at the first measurement, so
     a run starts with an update.
+
+    Its functions are traced when it is first used, and it keeps the values that they read then,
+    from globals, attributes or anywhere else. After changing one, build a new `Model`.
     """
 
     dynamics: AbstractDynamics
     sensor: AbstractSensor
     prior: AbstractPrior
+
+    def __post_init__(self) -> None:
+        self.dynamics, self.sensor = untraced((self.dynamics, self.sensor))
 
     def __check_init__(self) -> None:
         for name, (kind, examples) in _EXAMPLES.items():

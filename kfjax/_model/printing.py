@@ -16,6 +16,14 @@ _WIDTH = 88
 _MOST_NUMBERS = 24  # a larger array is shown by its shape
 _REQUIRED = inspect.Parameter.empty
 
+DERIVED = {"derived": True}  # the metadata of a field that is neither printed nor saved
+
+
+def stated_fields(kind: Any) -> tuple[str, ...]:
+    """The names of a dataclass's fields, but for those that are derived from the others."""
+    fields = dataclasses.fields(kind)
+    return tuple(field.name for field in fields if not DERIVED.items() <= field.metadata.items())
+
 
 class Call(NamedTuple):
     """Prints as name(*positional, **named)."""
@@ -69,7 +77,7 @@ class Readable(eqx.Module):
 
     def _arguments(self) -> dict[str, Any]:
         """What it holds, under the names that `__init__` takes. The key "" stands for it all."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: getattr(self, name) for name in stated_fields(self)}
 
     def _printed(self) -> Any:
         """What is printed in its place. A class that users never name gives its maker's call."""

@@ -11,12 +11,14 @@ import jax
 import numpy as np
 
 from kfjax._model.arrays import is_traced
+from kfjax._model.memoised import Memoised
 from kfjax._model.model import require_model
 
 T = TypeVar("T")
 
 # The parts of a model that Python would let a user change in place, each with a copy of it.
 Copies = list[tuple[Any, Any]]
+_IMMUTABLE = eqx.Module | Memoised | tuple | None
 _MOST_COPIED = 2**20  # bytes in one array; beyond this, comparing costs as much as checking
 
 
@@ -57,7 +59,7 @@ def _copies(tree: Any) -> Copies | None:
             copies.append((node, node.tobytes()))
         elif isinstance(node, dict | list):
             copies.append((node, node.copy()))
-        elif not (isinstance(node, eqx.Module | tuple | None) or jax.tree_util.all_leaves([node])):
+        elif not (isinstance(node, _IMMUTABLE) or jax.tree_util.all_leaves([node])):
             return None
     return copies
 

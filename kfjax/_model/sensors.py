@@ -13,7 +13,7 @@ from kfjax._model.angles import as_indices
 from kfjax._model.arrays import is_traced
 from kfjax._model.checks import check_values
 from kfjax._model.dynamics import forcing, states
-from kfjax._model.functions import Instant, as_function, as_params, evaluate
+from kfjax._model.functions import HasFunctions, Instant, as_function, as_params, memoise_functions
 from kfjax._model.maps import AffineMap, FunctionMap, Map, Noise, Vector
 from kfjax._model.mixture import as_noise, has_mean, noise_moments
 from kfjax._model.places import holds
@@ -47,7 +47,7 @@ class AbstractSensor(Readable):
         check_values(self, "sensor")
 
 
-class NoisySensor(AbstractSensor):
+class NoisySensor(AbstractSensor, HasFunctions):
     """A sensor with the added noise v ~ N(0, R)."""
 
     R: Any = eqx.field(metadata=holds("covariance"))
@@ -58,6 +58,7 @@ class NoisySensor(AbstractSensor):
         self.R = as_noise(R, "sensor.R")
         self.params = as_params(params, {**others, "R": self.R})
         self.angles = as_indices(angles)
+        memoise_functions(self)
 
     def _noise(self, x: Vector, m: int, now: Instant) -> Noise:
         return Noise(self._moments(x, m, now).cov)
@@ -67,7 +68,7 @@ class NoisySensor(AbstractSensor):
         return value + self._moments(x, len(value), now).mean if has_mean(self.R) else value
 
     def _moments(self, x: Vector, m: int, now: Instant) -> Moments:
-        R = evaluate(self.R, x, now, self.params, "sensor.R")
+        R = self._evaluate(self.R, x, now, "sensor.R")
         return noise_moments(R, m, "sensor.R", f"the sensor gives {m} component(s)")
 
 
@@ -152,7 +153,7 @@ class Sensor(NoisySensor):
 
     def observation(self, now: Instant, like: Vector) -> Map:
         def h(x: Vector) -> Float[Array, " m"]:
-            result = evaluate(self.h, x, now, self.params, "sensor.h")
+            result = self._evaluate(self.h, x, now, "sensor.h")
             return self._shifted(as_vector(result, None, "The result of sensor.h"), x, now)
 
         return FunctionMap(h, lambda x, m: self._noise(x, m, now), self.angles)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjax._model.functions import HasFunctions, memoise_functions
 from kfjax._model.values import Marker, owned
 from kfjax._saving.parts import DTYPES, children, field_names, name_of, within
 from kfjax._saving.registry import CLASSES, FUNCTIONS
@@ -104,6 +105,8 @@ class _Decoder:
         result = object.__new__(kind)
         for name, value in fields.items():
             object.__setattr__(result, name, value)
+        if isinstance(result, HasFunctions):
+            memoise_functions(result)
         return result
 
     def _supplied(self, node: dict[str, Any], place: str, like: Any) -> Any:

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from kfjax._model.arrays import is_traced
+from kfjax._model.memoised import Function
+from kfjax._model.values import Static
 from kfjax._saving.parts import DTYPES, children, field_names, name_of, within
 from kfjax._saving.registry import NAMES
 
@@ -30,6 +32,8 @@ class _Encoder:
         self.supplied = collections.defaultdict(lambda: collections.defaultdict(list))
 
     def encode(self, value: Any, place: str) -> Any:
+        if isinstance(value, Function):  # its traces are no part of the file
+            value = Static(value.value.function)
         kind = type(value)
         if value is None or kind in (bool, int, str):
             return value

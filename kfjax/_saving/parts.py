@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from kfjax._model.printing import stated_fields
 from kfjax._model.values import Marker
 
 DTYPES = (
@@ -17,7 +18,7 @@ DTYPES = (
 def field_names(kind: type) -> tuple[str, ...] | None:
     """The fields of a module, dataclass or named tuple; None for any other class."""
     if dataclasses.is_dataclass(kind):
-        return tuple(field.name for field in dataclasses.fields(kind))
+        return stated_fields(kind)
     return getattr(kind, "_fields", None) if issubclass(kind, tuple) else None
 
 

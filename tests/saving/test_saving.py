@@ -54,6 +54,7 @@ def test_every_model_class_can_be_saved():
     # Bases that are never built, and what exists only within one step of a run.
     exempt = {"Learnable", "WrappedDynamics", "WrappedSensor", "NewStateDynamics", "Collapsed"}
     exempt |= {"Motion", "_SameOnEachAxis", "_NoisierSensor", "_Stretch", "_Given"}
+    exempt |= {"Function"}  # which is saved as the Static that it was made from
     found, pending = set(), [AbstractDynamics, AbstractSensor, AbstractPrior, Marker, Part]
     while pending:
         below = [c for c in pending.pop().__subclasses__() if c.__module__.startswith("kfjax.")]
