@@ -1,6 +1,7 @@
 """A Parquet data set that is larger than memory, a batch of whole tracks at a time."""
 
 import dataclasses
+import inspect
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,13 +9,14 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
-import pyarrow.dataset
 
 from kfjax._model.arrays import as_count
+from kfjax.io._dataset import Dataset
 from kfjax.io._errors import TableError
-from kfjax.io._read import read
-from kfjax.io._table import Table
+from kfjax.io._read import as_names, choose_columns, read
+from kfjax.io._table import Table, has_numeric_times, with_sources
+
+_MOST_ROWS_IN_A_PIECE = 2**17
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,9 +29,11 @@ class Batches:
     options: dict[str, Any]
 
     def __iter__(self) -> Iterator[Table]:
+        data = self._dataset()
         seen: set[Any] = set()
+        numeric_times: set[bool] = set()
         before = 0
-        for frame in self._frames():
+        for frame in self._frames(data):
             try:
                 table = read(frame, id=self.ids, **self.options)
             except TableError as error:
@@ -37,19 +41,31 @@ class Batches:
                     f"In {self.path}, in the batch that follows its first {before} rows."
                 )
                 raise
-            for repeated in seen.intersection(table.tracks.ids or ()):
+            if repeated := seen.intersection(table.tracks.ids or ()):
                 raise TableError(
-                    f"{self.path}: the rows of track {repeated!r} are not all together, so it "
-                    "would be cut in two. Sort the data set by id first."
+                    f"{self.path}: the rows of track {repeated.pop()!r} are not all together, so "
+                    "it would be cut in two. Sort the data set by id first."
                 )
             seen.update(table.tracks.ids or ())
+            numeric_times.add(has_numeric_times(table))
+            if len(numeric_times) > 1:
+                problem = f"{self.path} has times that look like dates in some batches only."
+                raise TableError(problem, "If they are all numbers", "time_format", ["number"])
             before += frame.height
-            yield table
+            yield with_sources(table, data.paths)
 
-    def _frames(self) -> Iterator[pl.DataFrame]:
+    def _dataset(self) -> Dataset:
+        # This raises the TypeError that `read` would for a misspelt option.
+        inspect.signature(read).bind(self.path, id=self.ids, **self.options)
+        named = ("columns", "time", "inputs", "latitude", "longitude")
+        chosen = choose_columns(id=self.ids, **{key: self.options.get(key) for key in named})
+        missing = as_names(self.options.get("missing"))
+        return Dataset(self.path, chosen.request(), missing, self.options.get("decimal"))
+
+    def _frames(self, data: Dataset) -> Iterator[pl.DataFrame]:
         """Runs of about `rows` rows, cut where the id changes."""
         waiting: list[pl.DataFrame] = []
-        for piece in self._pieces():
+        for piece in data.pieces(min(self.rows, _MOST_ROWS_IN_A_PIECE)):
             waiting.append(piece)
             if sum(map(len, waiting)) >= self.rows:
                 frame = pl.concat(waiting)
@@ -61,19 +77,6 @@ class Batches:
         if not waiting:
             raise TableError(f"{self.path} has no rows of data.")
         yield pl.concat(waiting)
-
-    def _pieces(self) -> Iterator[pl.DataFrame]:
-        try:
-            data = pyarrow.dataset.dataset(self.path, format="parquet", partitioning="hive")
-            for name in set(self.ids) - set(data.schema.names):
-                columns = ", ".join(data.schema.names)
-                raise TableError(f"{self.path} has no column {name!r}. It has {columns}.")
-            sizes = {"batch_size": min(self.rows, 2**17), "batch_readahead": 1}
-            for piece in data.to_batches(fragment_readahead=1, use_threads=False, **sizes):
-                if piece.num_rows:
-                    yield pl.DataFrame(piece)
-        except pa.ArrowException as error:
-            raise TableError(f"{self.path} cannot be read as Parquet: {error}") from error
 
 
 def batches(
@@ -88,6 +91,9 @@ def batches(
 
     Loop over the result for one `Table` after another, or give it to `fit` as `y`. The rows of a
     track must lie together, in any order. Other arguments are as for `read`.
+
+    Files are read in the natural order of their names, and folders named like `id=7` give columns.
+    Every file must have the columns that are asked for, but may store them in types of its own.
 
     Args:
         rows: About how many rows make a batch. A track that is longer is still kept whole.

@@ -5,11 +5,14 @@ The cells that it leaves give the next format.
 """
 
 import re
-from typing import Literal
+from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from kfjax.io._cells import Cells
+from kfjax.io._century import settle_century
+from kfjax.io._strptime import parse, unit_of
 
 ORDERS = ("dmy", "mdy", "ymd")
 _MOST_FORMATS = 24
@@ -35,6 +38,15 @@ _DURATION = (
 )
 
 
+class _Attempt(NamedTuple):
+    """A column as read in one order of day, month and year."""
+
+    times: pl.Series  # null where unread
+    formats: list[str]
+    order_mattered: bool
+    two_digit_year: pl.Series
+
+
 def read_dates(
     cells: Cells, name: str, text: pl.Series, order: str | None
 ) -> tuple[pl.Series, str]:
@@ -48,33 +60,54 @@ def read_dates(
         orders = [order]
     elif shape and shape[1] == "-" and len(shape[2]) == 2:
         orders = list(ORDERS)
-    attempts = {}
+    attempts: dict[str, _Attempt] = {}
     for candidate in orders:
         attempts[candidate] = _read_in_order(cells, name, text, candidate)
-        if not attempts[candidate][2]:
-            break  # The order of day and month played no part.
+        if not attempts[candidate].order_mattered:
+            break
 
-    whole = {key: found for key, found in attempts.items() if not found[0].has_nulls()}
+    whole = {key: found for key, found in attempts.items() if not found.times.has_nulls()}
     if not whole:
-        best = min(attempts, key=lambda key: attempts[key][0].null_count())
-        bad = attempts[best][0].is_null()
-        if attempts[best][2]:
+        best = min(attempts, key=lambda key: attempts[key].times.null_count())
+        bad = attempts[best].times.is_null()
+        if attempts[best].order_mattered:
             problem = f"is not a date in the order {best}, as the column is read."
             others = [other for other in ORDERS if other != best]
             raise cells.error(name, bad, problem, "For another order", "date_order", others)
         advice = "If it is one in an unusual form, such as %Y-%j %H:%M"
         raise cells.error(name, bad, "is not a date or time.", advice, "time_format")
 
-    (chosen, (times, formats, ordered)), *rivals = whole.items()
+    (chosen, found), *rivals = whole.items()
     # Nobody puts the month first between dots.
     if not (shape and shape[1] == "."):
-        for _, (other, _, _) in rivals:
-            if (other != times).any():
+        for _, rival in rivals:
+            if (differs := rival.times != found.times).any():
                 problem = "is ambiguous: no date in the column shows which number is the day."
-                raise cells.error(name, other != times, problem, "To say", "date_order", [*whole])
-    if ordered and order is None:
+                raise cells.error(name, differs, problem, "To say", "date_order", [*whole])
+    if order is None and "ymd" not in attempts and found.two_digit_year.any():
+        year_first = _read_in_order(cells, name, text, "ymd").times
+        if _is_likelier(year_first, found.times):
+            problem = "is ambiguous: the dates are in better order if the year comes first."
+            differs = year_first != found.times
+            raise cells.error(name, differs, problem, "To say", "date_order", ["ymd", chosen])
+    if found.order_mattered and order is None:
         cells.notes.append(f"Read the dates of {name!r} in the order {chosen}.")
-    return times, formats[0]
+    return settle_century(cells, name, found.times, found.two_digit_year), found.formats[0]
+
+
+def _is_likelier(times: pl.Series, other: pl.Series) -> bool:
+    """Whether one reading of a column is whole, and both shorter and nearer to sorted."""
+    if times.has_nulls():
+        return False
+    ticks, other_ticks = (each.to_physical().to_numpy() for each in (times, other))
+    return np.ptp(ticks) < np.ptp(other_ticks) and _disorder(ticks) < _disorder(other_ticks)
+
+
+def _disorder(ticks: np.ndarray) -> tuple[int, int]:
+    """How many steps go against the usual direction, and to break a tie, how many go back."""
+    steps = np.diff(ticks)
+    backwards = int((steps < 0).sum())
+    return min(backwards, int((steps > 0).sum())), backwards
 
 
 def _regular(text: pl.Series) -> pl.Series:
@@ -84,12 +117,10 @@ def _regular(text: pl.Series) -> pl.Series:
     return text.str.replace(r"(\d)(st|nd|rd|th)\b", "$1").str.replace(r"(?i)\b(sep)t\b", "$1")
 
 
-def _read_in_order(
-    cells: Cells, name: str, text: pl.Series, order: str
-) -> tuple[pl.Series, list[str], bool]:
-    """The datetimes, null where unread; the formats used; and whether `order` mattered."""
-    unit = _unit(text)
+def _read_in_order(cells: Cells, name: str, text: pl.Series, order: str) -> _Attempt:
+    unit = unit_of(text)
     times = pl.repeat(None, len(text), dtype=pl.Datetime(unit), eager=True)
+    two_digit_year = pl.repeat(False, len(text), eager=True)
     formats: list[str] = []
     ordered = False
     while times.has_nulls() and len(formats) < _MOST_FORMATS:
@@ -102,29 +133,15 @@ def _read_in_order(
             problem = f"and {text[0]!r} cannot be compared: only one of them has a time zone."
             raise cells.error(name, left[0], problem)
         ordered |= len({_format_of(cell, other) for other in ORDERS}) > 1
-        parsed = _parse(text.gather(left) if formats else text, format, unit)
+        parsed = parse(text.gather(left) if formats else text, format, unit)
         if formats:
             times = times.to_physical().scatter(left, parsed.to_physical()).cast(times.dtype)
         else:
             times = parsed
+        if "%y" in format:
+            two_digit_year.scatter(left, parsed.is_not_null())
         formats.append(format)
-    return times, formats, ordered
-
-
-def _unit(text: pl.Series) -> Literal["us", "ns"]:
-    """Microseconds, whose range is the wider, unless the text is finer."""
-    return "ns" if text.str.contains(r"\.\d{6}0*[1-9]").any() else "us"
-
-
-def _parse(text: pl.Series, format: str, unit: Literal["us", "ns"]) -> pl.Series:
-    def parse(unit: Literal["us", "ns"]) -> pl.Series:
-        return text.str.to_datetime(format, time_unit=unit, strict=False, cache=False)
-
-    # %Y also accepts 24, as the year 24; and nanoseconds wrap around outside their range.
-    times = parse("us")
-    years = (1000, 9999) if unit == "us" else (1678, 2261)
-    valid = times.dt.year().is_between(*years) if "%Y" in format else times.is_not_null()
-    return pl.select(pl.when(valid).then(times if unit == "us" else parse(unit))).to_series()
+    return _Attempt(times, formats, ordered, two_digit_year)
 
 
 def _format_of(cell: str, order: str) -> str | None:
@@ -160,30 +177,9 @@ def _format_of_date(cell: str, order: str) -> str | None:
         return f"{month}{parts[2]}%d{parts[4]}{year}"
     if len(parts[1]) == 4:
         return f"%Y{parts[2]}{month}{parts[4]}%d"
+    if order == "ymd" and year == "%y":
+        return f"%y{parts[2]}{month}{parts[4]}%d"
     return f"%d{parts[2]}{month}{parts[4]}{year}"
-
-
-def has_date(format: str) -> bool:
-    """Whether a strptime format holds more than a time of day."""
-    return re.search(r"%[-_0]?[YyCGgmbBhdejDFxvcs+]", format) is not None
-
-
-def read_formatted(cells: Cells, name: str, text: pl.Series, format: str) -> tuple[pl.Series, str]:
-    """The datetimes that `text` spells in the caller's format, and that format as polars has it."""
-    # Python's .%f is a decimal fraction, which polars spells %.f.
-    format = format.replace(".%f", "%.f")
-    try:
-        if has_date(format):
-            times = _parse(text, format, _unit(text))
-        else:
-            times = _parse("1970-01-01 " + text, "%Y-%m-%d " + format, _unit(text))
-    except pl.exceptions.PolarsError as error:
-        cause = str(error).splitlines()[0]
-        raise cells.error(name, 0, f"cannot be read with {format!r}. {cause}") from None
-    if times.has_nulls():
-        problem = f"does not have the format {format!r}."
-        raise cells.error(name, times.is_null(), problem, "To change it", "time_format")
-    return times, format
 
 
 def is_clock(cell: str) -> bool:

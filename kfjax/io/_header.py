@@ -95,6 +95,10 @@ def drop_non_data(cells: Cells, empty: pl.Series, header: Sequence[str], request
     if len(request.names) == len(header) and not request.ids + request.times:
         # Rows count as steps here, and a step with no reading is saved as empty cells.
         empty = ((~empty).cum_sum() == 0) | ((~empty).cum_sum(reverse=True) == 0)
+    elif not request.ids + request.times:
+        inside = empty & ((~empty).cum_sum() > 0) & ((~empty).cum_sum(reverse=True) > 0)
+        if inside.any():
+            cells.notes.append(f"Skipped {inside.sum()} empty row(s), which count as no step.")
     cells.drop(empty)
     if cells.frame.is_empty() or any(cells.frame[n].dtype != pl.String for n in request.numbers):
         return

@@ -24,8 +24,6 @@ class Numbers:
     ) -> None:
         self.cells, self.names, self.decimal = cells, names, decimal
         self.missing = [word.strip().lower() for word in missing]
-        sentinels = pl.Series(self.missing, dtype=pl.String).str.replace(",", ".", literal=True)
-        self.sentinels = sentinels.cast(pl.Float64, strict=False).drop_nulls()
 
     def readings(self, name: str) -> pl.Series:
         """A column of measurements or inputs as floats, with null for what is missing."""
@@ -36,10 +34,8 @@ class Numbers:
             values = column.cast(pl.Float64)
         else:
             raise self.cells.error(name, 0, f"is not a number, but of type {column.dtype}.")
-        if len(self.sentinels):
-            stored = column.dtype if column.dtype.is_float() else pl.Float64
-            marks = self.sentinels.cast(stored).cast(pl.Float64)
-            values = _without(values, values.is_in(marks.to_list()))
+        stored = column if column.dtype.is_float() else values
+        values = without_sentinels(stored, self.missing, self.decimal).cast(pl.Float64)
         if values.is_infinite().any():
             raise self.refuse(name, values.is_infinite(), "is not a finite number.")
         return values.fill_nan(None)
@@ -110,6 +106,22 @@ class Numbers:
             advice = "To say which is the decimal mark"
             raise self.cells.error(name, doubtful, problem, advice, "decimal", [".", ","])
         return mark
+
+
+def without_sentinels(
+    column: pl.Series, missing: Sequence[str], decimal: str | None = None
+) -> pl.Series:
+    """A column of floats with null for the numbers among `missing`, in the column's precision."""
+    words = pl.Series(missing, dtype=pl.String).str.strip_chars()
+    if decimal != ",":
+        # 1,000 may not be the number 1, so it marks only the cells that are spelled like it.
+        in_doubt = words.str.contains(_EITHER_WAY) & words.str.contains(",", literal=True)
+        words = words.filter(~in_doubt)
+    marks = words.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).drop_nulls()
+    if marks.is_empty():
+        return column
+    marks = marks.cast(column.dtype).cast(pl.Float64)
+    return _without(column, column.cast(pl.Float64).is_in(marks.to_list()))
 
 
 def looks_numeric(text: pl.Series) -> pl.Series:

@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from kfjax.io import _limits
+from kfjax.io._arrow import from_arrow
 from kfjax.io._cells import Cells, Request
 from kfjax.io._errors import TableError
-from kfjax.io._frames import from_arrow
 from kfjax.io._header import locate
 
 
@@ -28,7 +28,7 @@ def read_parquet(file: BinaryIO, name: str, size: int, request: Request) -> Cell
         _limits.check_bytes(name, unpacked, size, _limits.PARQUET_RATIO)
         frame = pl.DataFrame(
             {
-                wanted: from_arrow(table[field.name].cast(field.type))
+                wanted: from_arrow(table[field.name].cast(field.type), field)
                 for wanted, field in zip(request.names, fields, strict=True)
             }
         )

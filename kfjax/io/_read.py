@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -18,6 +18,7 @@ from kfjax.io._files import read_file
 from kfjax.io._frames import read_frame
 from kfjax.io._geography import Planes
 from kfjax.io._numbers import Numbers
+from kfjax.io._rollover import check_rollover
 from kfjax.io._table import Origin, Table
 from kfjax.io._times import TimeReader, Times
 
@@ -50,7 +51,7 @@ def read(
         columns: The measured columns.
         id: The column or columns that tell the tracks apart. Without it there is one track.
         time: A column of numbers, datetimes or text; a date and a clock time; or year, month,
-            day and so on. Without it each row is one step.
+            day and so on. It may name a pandas index. Without it each row is one step.
         inputs: The columns of known inputs.
         latitude: With `longitude`, a position in degrees. It becomes the first two measured
             components, in metres east and north of the track's centre.
@@ -69,18 +70,9 @@ def read(
     """
     _check_choice("decimal", decimal, (".", ","))
     _check_choice("date_order", date_order, ORDERS)
-    if (latitude is None) != (longitude is None):
-        absent = "latitude" if latitude is None else "longitude"
-        raise TableError("A position needs both coordinates.", "To name the other column", absent)
-    position = _names(latitude) + _names(longitude)
-    measured = [name for name in _names(columns) if name not in position]
-    ids, times, inputs = _names(id), _names(time), _names(inputs)
-    # A column may be part of both the id and the time, as the year of a storm is.
-    for keys in (ids, times):
-        _check_names([*keys, *position, *measured])
-    _check_names(inputs)
-    numeric = position + measured + inputs if position + measured else []
-    request = Request(ids, times, numeric, encoding, delimiter, sheet)
+    chosen = choose_columns(columns, id, time, inputs, latitude, longitude)
+    ids, times, position, measured, inputs = chosen
+    request = chosen.request(encoding, delimiter, sheet)
 
     path = own = None
     if isinstance(source, str | os.PathLike):
@@ -97,13 +89,13 @@ def read(
     if path is not None:
         _join_lookalikes(cells, ids)
 
-    numbers = Numbers(cells, times + numeric, decimal, _names(missing))
+    numbers = Numbers(cells, times + request.numbers, decimal, as_names(missing))
     reader = TimeReader(numbers, date_order, time_format)
     clock = reader.read(times) if times else None
     order, lengths = _arrange(cells, ids, clock)
     track = track_of_rows(lengths)
-    if clock is not None and clock.of_day:
-        _check_midnight(cells, times[0], clock.values.to_numpy()[order], order, track)
+    if clock is not None:
+        check_rollover(cells, times[0], clock, order, track)
 
     values = [_readings(numbers, name)[order] for name in measured]
     planes = None
@@ -127,12 +119,47 @@ def read(
     if own is None:
         own = nw.from_native(keys.with_columns(map(_as_numbers, spelled.values())))
     own = own[:, labelling]
-    origin = Origin(path and path.resolve(), own, ids, times, clock, spelled, position, planes)
+    sources = () if path is None else (path.resolve(),)
+    origin = Origin(sources, own, ids, times, clock, spelled, position, planes)
     names = (*(("east", "north") if position else ()), *measured)
     return Table(tracks, names, order, tuple(cells.notes), origin)
 
 
-def _names(names: Any) -> list[str]:
+class Columns(NamedTuple):
+    """The names of the wanted columns, by their role."""
+
+    ids: list[str]
+    times: list[str]
+    position: list[str]
+    measured: list[str]
+    inputs: list[str]
+
+    def request(
+        self, encoding: str | None = None, delimiter: str | None = None, sheet: str | None = None
+    ) -> Request:
+        readings = self.position + self.measured
+        numbers = readings + self.inputs if readings else []
+        return Request(self.ids, self.times, numbers, encoding, delimiter, sheet)
+
+
+def choose_columns(
+    columns: Any, id: Any, time: Any, inputs: Any, latitude: Any, longitude: Any
+) -> Columns:
+    """The columns that these arguments of `read` name."""
+    if (latitude is None) != (longitude is None):
+        absent = "latitude" if latitude is None else "longitude"
+        raise TableError("A position needs both coordinates.", "To name the other column", absent)
+    position = as_names(latitude) + as_names(longitude)
+    measured = [name for name in as_names(columns) if name not in position]
+    chosen = Columns(as_names(id), as_names(time), position, measured, as_names(inputs))
+    # A column may be part of both the id and the time, as the year of a storm is.
+    for keys in (chosen.ids, chosen.times):
+        _check_names([*keys, *position, *measured])
+    _check_names(chosen.inputs)
+    return chosen
+
+
+def as_names(names: Any) -> list[str]:
     if names is None:
         return []
     return [str(name) for name in ([names] if np.isscalar(names) else names)]
@@ -185,26 +212,6 @@ def _arrange(cells: Cells, ids: list[str], clock: Times | None) -> tuple[np.ndar
         rows = rows.with_columns(time=clock.values.to_physical())
     rows = rows.sort(rows.columns[1:], maintain_order=True)
     return rows["row"].to_numpy(), rows["track"].rle().struct.field("len").to_numpy().astype(int)
-
-
-def _check_midnight(
-    cells: Cells, name: str, times: np.ndarray, order: np.ndarray, track: np.ndarray
-) -> None:
-    """Refuse clock times that look as if they ran past midnight: sorting would scramble them."""
-    hours = times / np.timedelta64(1, "h")
-    within = np.diff(track) == 0
-    reordered = np.isin(track[1:], track[1:][within & (np.diff(order) < 0)])
-    gaps = within & reordered & (np.diff(hours) > 12)
-    if gaps.any() and hours.max() < 24:
-        row = int(order[np.argmax(gaps)])
-        raise cells.error(
-            name,
-            row,
-            "may be on the next day, but has no date. Add a date column to the time columns.",
-            "If it is all one day",
-            "time_format",
-            ["%H:%M" if str(cells.frame[name][row]).count(":") == 1 else "%H:%M:%S.%f"],
-        )
 
 
 def _readings(numbers: Numbers, name: str) -> np.ndarray:

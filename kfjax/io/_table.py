@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from kfjax.io._frames import beside, to_polars
 from kfjax.io._geography import Planes
 from kfjax.io._states import state_columns
 from kfjax.io._times import Times, later
-from kfjax.io._write import check_table_target, write_table
+from kfjax.io._write import check_table_target, check_target, write_table
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,13 @@ class Origin:
     """What it takes to give results the form of the input.
 
     Attributes:
-        path: The file, if it was one.
+        sources: The files that were read.
         keys: The id and time columns as they came. Without any, another column holds the index.
         spelled: The digits of those times that a file gave as numbers in text.
         position: The names of the latitude and longitude columns, if any.
     """
 
-    path: Path | None
+    sources: tuple[Path, ...]
     keys: nw.DataFrame
     ids: list[str]
     times: list[str]
@@ -162,7 +162,10 @@ class Table:
         a cell that a spreadsheet would run as a formula gets an apostrophe before it.
         """
         path = Path(path).expanduser()
-        check_table_target(path, self._origin.path)
+        check_table_target(path, None)
+        if path.exists():
+            for source in self._origin.sources:
+                check_target(path, source)
         frame = to_polars(frame)
         spelled = [
             text
@@ -176,6 +179,17 @@ def times_as_read(table: Table, steps: slice) -> np.ndarray | None:
     """The times of these steps of the tracks, as dates if they were dates."""
     clock = table._origin.clock
     return None if clock is None else clock.values.gather(table.order[steps]).to_numpy()
+
+
+def has_numeric_times(table: Table) -> bool:
+    """Whether the times are plain numbers, which keep their own unit."""
+    clock = table._origin.clock
+    return clock is not None and clock.values.dtype.is_numeric()
+
+
+def with_sources(table: Table, sources: Sequence[Path]) -> Table:
+    """A table that was read from a dataframe, and that will not overwrite these files."""
+    return replace(table, _origin=replace(table._origin, sources=tuple(sources)))
 
 
 def _check_lengths(estimates: Estimates, lengths: np.ndarray) -> None:

@@ -58,6 +58,12 @@ def read_text(data: bytes, name: str, request: Request) -> Cells:
     cells = Cells(frame, name, body.row, notes, delimiter)
     if body.comments:
         notes.append(f"Skipped {body.comments} comment line(s) below the header.")
+    # A row that was commented out, whose mark is in a column that nobody asked for.
+    commented = pl.concat(body.commented)
+    if 0 not in positions and 0 < 2 * commented.sum() <= len(commented):
+        notes.append(f"Skipped {commented.sum()} row(s) that are comments.")
+        cells.drop(commented)
+        empty = empty.filter(~commented)
     drop_non_data(cells, empty, header, request)
     return cells
 
@@ -120,6 +126,7 @@ class _Body:
         self.width, self.above = width, above
         self.skipped: list[int] = []
         self.comments = 0
+        self.commented = [pl.Series(dtype=pl.Boolean)]
         self.ragged: Any = None
 
     def parse(self, wanted: dict[str, int]) -> tuple[pl.DataFrame, pl.Series]:
@@ -135,6 +142,7 @@ class _Body:
             _limits.check_shape(self.name, rows=rows)
             part = pl.DataFrame({name: pl.Series(batch[i]) for name, i in wanted.items()})
             parts.append(part.select(trimmed))
+            self.commented.append(pl.Series(batch[0]).str.starts_with("# "))
             empty.append(parts[-1].select(all_null).to_series())
             if empty[-1].any():
                 empty[-1] = pl.DataFrame(batch).select(trimmed).select(all_null).to_series()

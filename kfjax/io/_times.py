@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from kfjax.io._dates import has_date, is_clock, read_clock, read_dates, read_formatted
+from kfjax.io._dates import is_clock, read_clock, read_dates
+from kfjax.io._errors import listed
 from kfjax.io._header import plain
 from kfjax.io._numbers import MISSING, Numbers, looks_numeric
+from kfjax.io._strptime import Format, Unit, read_formatted
 
 _PARTS = {
     "year": (1000, 9999),
@@ -21,6 +23,11 @@ _PARTS = {
 _MICROSECONDS = {"day": 86_400e6, "hour": 3600e6, "minute": 60e6, "second": 1e6}
 _ALIASES = {"yr": "year", "yyyy": "year", "mo": "month", "mon": "month", "dd": "day"}
 _ALIASES |= {"hr": "hour", "hh": "hour", "min": "minute", "sec": "second", "ss": "second"}
+_INITIALS = {"y": "year", "m": "month", "mm": "month", "d": "day", "h": "hour"}
+# Units that no column of a calendar has, though their values may lie in its range.
+_OTHER_UNITS = ("quarter", "qtr", "week", "wk", "doy", "day of year", "dayofyear", "yday", "jday")
+_OTHER_UNITS += ("weekday", "hhmm", "hhmmss", "ms", "msec", "millisecond", "microsecond")
+_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 @dataclass(frozen=True)
@@ -31,11 +38,13 @@ class Times:
         values: Numbers, datetimes or durations.
         spell: Turns other such values into the table's own time columns.
         of_day: Whether the values are clock times without a date.
+        period: After which they repeat, if the caller's format has no year.
     """
 
     values: pl.Series
     spell: Callable[[pl.Series], list[pl.Series]]
     of_day: bool = False
+    period: np.timedelta64 | None = None
 
 
 class TimeReader:
@@ -50,14 +59,14 @@ class TimeReader:
         for name in names:
             self._check_present(name)
         if self.format is not None and self.format != "number":
-            return self._formatted(names, self.format)
+            return self._formatted(names, Format(self.format))
         if len(names) == 1:
             return self._single(names[0])
         start = self._single(names[0])
         if start.values.dtype == pl.Datetime and len(names) == 2:
             clock = self._single(names[1])
             if clock.values.dtype == pl.Duration:
-                return self._date_and_clock(names[0], start, clock)
+                return self._date_and_clock(names, start, clock)
         return self._calendar(names, start)
 
     def _check_present(self, name: str) -> None:
@@ -102,7 +111,7 @@ class TimeReader:
                 raise self.cells.error(name, ~column.is_finite(), "is not a time.")
             self.numeric[name] = text
         dtype = column.dtype
-        if dtype.is_integer() and self.format is None and (dates := self._compact(name, column)):
+        if self.format is None and (dates := self._compact(name, column)):
             return dates
         values = column.cast(pl.Int64 if dtype.is_integer() else pl.Float64, strict=False)
         if values.has_nulls():
@@ -111,12 +120,16 @@ class TimeReader:
 
     def _compact(self, name: str, column: pl.Series) -> Times | None:
         """Dates such as 20240131, which as numbers would leap at the end of each month."""
-        digits = len(str(column[0]))
-        format = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}.get(digits)
-        if format is None or not (column // 10 ** (digits - 4)).is_between(1800, 2199).all():
+        digits = str(int(column[0]))
+        format = _COMPACT.get(len(digits))
+        if format is None or not "1800" <= digits[:4] <= "2199":
             return None
-        dates = column.cast(pl.String).str.to_datetime(format, time_unit="us", strict=False)
-        if dates.has_nulls():
+        text = self.numeric.get(name, column.cast(pl.String)).str.replace(r"\.0*$", "")
+        if format.endswith("%S"):
+            format += "%.f"
+        same_length = text.str.contains(rf"^\d{{{len(digits)}}}(\.|$)").all()
+        dates = text.str.to_datetime(format, time_unit="us", strict=False)
+        if not same_length or dates.has_nulls() or not dates.dt.year().is_between(1800, 2199).all():
             return None
         self.cells.notes.append(f"Read the numbers of {name!r} as dates: {dates[0]}, and so on.")
 
@@ -131,26 +144,28 @@ class TimeReader:
         dates, format = read_dates(self.cells, name, text, self.order)
         return Times(dates, lambda new: [_spell_dates(new, format)])
 
-    def _formatted(self, names: Sequence[str], format: str) -> Times:
+    def _formatted(self, names: Sequence[str], format: Format) -> Times:
         """The columns joined by spaces, and read with the caller's format."""
-        columns = [self.cells.frame[name].cast(pl.String).str.strip_chars() for name in names]
+        columns = [_as_text(self.cells.frame[name]) for name in names]
         text = pl.select(pl.concat_str(columns, separator=" ")).to_series()
-        dates, format = read_formatted(self.cells, names[0], text, format)
+        dates = read_formatted(self.cells, names[0], text, format)
+        written = format.for_writing(text[0])
 
         def spell(new: pl.Series) -> list[pl.Series]:
-            spelled = _spell_dates(new, format) if has_date(format) else new.dt.to_string(format)
+            spelled = _spell_dates(new, written) if format.has_date else new.dt.to_string(written)
             return spelled.str.splitn(" ", len(names)).struct.unnest().get_columns()
 
-        return Times(dates, spell)
+        return Times(dates, spell, period=format.period)
 
-    def _date_and_clock(self, name: str, date: Times, clock: Times) -> Times:
-        self._check_is_day(name, date.values)
+    def _date_and_clock(self, names: Sequence[str], date: Times, clock: Times) -> Times:
+        self._check_is_day(names[0], date.values)
 
         def spell(new: pl.Series) -> list[pl.Series]:
             days = new.dt.truncate("1d")
-            return date.spell(days) + clock.spell(new - days)
+            on_the_clock = new.dt.replace_time_zone(None) - days.dt.replace_time_zone(None)
+            return date.spell(days) + clock.spell(on_the_clock)
 
-        return Times(_on_the_clock(date.values, clock.values), spell)
+        return Times(self._on_the_clock(names[1], date.values, clock.values), spell)
 
     def _check_is_day(self, name: str, dates: pl.Series) -> None:
         if (timed := dates != dates.dt.truncate("1d")).any():
@@ -164,20 +179,25 @@ class TimeReader:
         if len(columns) > len(expected):
             raise self.cells.error(names[-1], 0, "is in a time column after that of the seconds.")
         expected = expected[: len(columns)]
-        called = [_ALIASES.get(plain(name), plain(name).removesuffix("s")) for name in columns]
+        called = _units_named(columns, expected)
         roles = called if sorted(called) == sorted(expected) else expected
         advice = "For another layout, such as %Y %j %H:%M"
 
         parts = {}
         for name, role, word in zip(columns, roles, called, strict=True):
             values, (low, high) = self._number(name).values, _PARTS[role]
-            bad = ~values.is_between(low, high) | (word in _PARTS and word != role)
+            misnamed = word != role and word in (*_PARTS, *_OTHER_UNITS)
+            bad = ~values.is_between(low, high) | misnamed
+            if role == "hour":  # 0015 is a quarter past midnight
+                bad |= self.cells.frame[name].cast(pl.String).str.contains(r"^\d{3}")
             if role not in _MICROSECONDS:
                 bad |= values != values.floor()
             if bad.any():
                 problem = f"is not a valid {role}. These columns are read as {', '.join(roles)}."
                 raise self.cells.error(name, bad, problem, advice, "time_format")
             parts[role] = values
+        if called != roles:
+            self.cells.notes.append(f"Read {listed(columns)} as {', '.join(roles)}.")
 
         if dated:
             self._check_is_day(names[0], start.values)
@@ -198,7 +218,28 @@ class TimeReader:
                 spelled.append(_narrowed(part, dtype if dtype.is_numeric() else pl.Int64()))
             return spelled
 
-        return Times(_on_the_clock(days, elapsed), spell)
+        return Times(self._on_the_clock(columns[0], days, elapsed), spell)
+
+    def _on_the_clock(self, name: str, days: pl.Series, elapsed: pl.Series) -> pl.Series:
+        """The moment at which the clock shows `elapsed` on each day, in the days' own zone."""
+        finer_than_microseconds = (elapsed.dt.total_nanoseconds() % 1000 != 0).any()
+        in_range = days.dt.year().is_between(1678, 2261).all()
+        unit = "ns" if finer_than_microseconds and in_range else "us"
+        local = days.dt.replace_time_zone(None).dt.cast_time_unit(unit)
+        local += elapsed.dt.cast_time_unit(unit)
+        zone = getattr(days.dtype, "time_zone", None)
+        if zone is None:
+            return local
+        times = local.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+        if times.has_nulls():
+            problem = f"is not a time of that day in {zone}, where the clocks went forward."
+            raise self.cells.error(name, times.is_null(), problem)
+        if twice := local.dt.replace_time_zone(zone, ambiguous="null").null_count():
+            self.cells.notes.append(
+                f"{twice} time(s) of {name!r} came twice in {zone}, as the clocks went back. "
+                "Each was read as the first."
+            )
+        return times
 
     def _days(self, parts: dict[str, pl.Series], names: dict[str, str]) -> pl.Series:
         year, month = (parts[role].cast(pl.Int64).to_numpy() for role in ("year", "month"))
@@ -222,12 +263,17 @@ def later(times: pl.Series, ahead: np.ndarray) -> pl.Series:
     return times.dt.cast_time_unit("us") + shift
 
 
-def _on_the_clock(days: pl.Series, elapsed: pl.Series) -> pl.Series:
-    """The moment at which the clock shows `elapsed` on each day, in the days' own zone."""
-    zone = getattr(days.dtype, "time_zone", None)
-    local = days.dt.replace_time_zone(None).dt.cast_time_unit("us")
-    local += elapsed.dt.cast_time_unit("us")
-    return local.dt.replace_time_zone(zone, ambiguous="earliest")
+def _as_text(column: pl.Series) -> pl.Series:
+    return column.cast(pl.String).str.strip_chars()
+
+
+def _units_named(columns: Sequence[str], expected: list[str]) -> list[str]:
+    """The unit that each column's name says. Initials count only if they give all the units."""
+    words = [plain(name) for name in columns]
+    words = [word if word in _OTHER_UNITS else _ALIASES.get(word, word) for word in words]
+    words = [word if word in _OTHER_UNITS else word.removesuffix("s") for word in words]
+    spelled_out = [_INITIALS.get(word, word) for word in words]
+    return spelled_out if sorted(spelled_out) == sorted(expected) else words
 
 
 def _part(times: pl.Series, role: str, last: bool) -> pl.Series:
@@ -249,11 +295,12 @@ def _narrowed(values: pl.Series, dtype: pl.DataType) -> pl.Series:
 def _spell_dates(times: pl.Series, format: str) -> pl.Series:
     """Datetimes in the column's own format, or in ISO 8601 if that is too coarse for them."""
     text = times.dt.to_string(format.replace("%#z", "%:z"))
-    unit = getattr(times.dtype, "time_unit", None)
-    again = text.str.to_datetime(format, time_unit=unit, strict=False)
-    if again.eq_missing(times).all():
+    unit: Unit = getattr(times.dtype, "time_unit", "us")
+    again = Format(format).read(text)
+    if again.dt.epoch(unit).eq_missing(times.dt.epoch(unit)).all():
         return text
-    return times.dt.to_string("%Y-%m-%d %H:%M:%S%.f" + ("%:z" if "z" in format else ""))
+    has_zone = getattr(times.dtype, "time_zone", None) is not None
+    return times.dt.to_string("%Y-%m-%d %H:%M:%S%.f" + ("%:z" if has_zone else ""))
 
 
 def _spell_clock(durations: pl.Series) -> list[pl.Series]:

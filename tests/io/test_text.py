@@ -181,3 +181,19 @@ def test_an_error_spells_its_option_as_a_keyword_or_a_flag(load):
 def test_bad_options(load, options, message):
     with pytest.raises(TableError, match=message):
         load(CLEAN, **options)
+
+
+def test_a_mark_of_missing_with_thousands_is_not_a_small_number(load):
+    table = load('id,t,x\na,1,"9,999"\na,2,9.999\na,3,"1,000.5"\n', missing="9,999")
+    np.testing.assert_array_equal(table.tracks.rows.y[:, 0], [np.nan, 9.999, 1000.5])
+
+
+def test_a_row_that_is_commented_out_is_skipped_whichever_columns_are_read(load):
+    table = load("n,id,t,x\n1,a,1,1\n# 2,a,2,99\n3,a,3,3\n")
+    np.testing.assert_array_equal(table.tracks.rows.y[:, 0], [1, 3])
+    assert table.notes == ("Skipped 1 row(s) that are comments.",)
+
+
+def test_an_empty_row_that_is_not_taken_for_a_step_is_noted(load):
+    table = load("x,y\n1,1\n,\n3,3\n,\n", id=None, time=None)
+    assert table.notes == ("Skipped 1 empty row(s), which count as no step.",)
