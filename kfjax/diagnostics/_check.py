@@ -67,7 +67,8 @@ def check(
             after = gather(rescaling.innovations, level)
             general = list(words.from_rescaling(rescaling, after, names))
             factors = {k: x for k, x in (("Q", rescaling.Q), ("R", rescaling.R)) if x != 1}
-            if evidence.widespread and not after.widespread:  # the noise explains it
+            explained_by_noise = bool(factors) and evidence.widespread and not after.widespread
+            if explained_by_noise:
                 lost = after.divergences
     if lost:
         tracks = len(sound) if estimates.fault.ndim else None
@@ -80,7 +81,7 @@ def check(
     if not findings and not evidence.nis.dof.any():
         findings.append("Nothing could be tested: no measurement had a prediction to compare with.")
     tests = evidence.nis, evidence.whiteness, evidence.bias, errors
-    return Report(tuple(findings), *tests, lost, factors, _scope(evidence, sound))
+    return Report(tuple(findings), *tests, lost, factors, _scope(evidence, sound, names))
 
 
 def component_names(names: Sequence[str] | None, m: int) -> Sequence[str]:
@@ -92,14 +93,20 @@ def component_names(names: Sequence[str] | None, m: int) -> Sequence[str]:
     return names
 
 
-def _scope(evidence: Evidence, sound: np.ndarray) -> str:
+def _scope(evidence: Evidence, sound: np.ndarray, names: Sequence[str]) -> str:
     found = evidence.innovations
     text = f"Tested on {words.counted(found.counted.sum(), 'step')}"
     if len(sound) > 1:
         text += f" of {words.counted(sound.sum(), 'track')}"
     left_out = {
-        "outlier": np.count_nonzero(found.dof) - np.count_nonzero(found.counted),
+        "outlier": found.left_out,
         "failed or diverged track": np.count_nonzero(~sound),
     }
     parts = [words.counted(int(count), thing) for thing, count in left_out.items() if count]
-    return f"{text}, leaving out {' and '.join(parts)}." if parts else f"{text}."
+    if parts:
+        text += f", leaving out {' and '.join(parts)}"
+    tested = ~np.isnan(found.whitened[found.counted]).all(0)
+    if tested.any() and not tested.all():
+        untested = [names[j] for j in np.flatnonzero(~tested).tolist()]
+        text += f". Nothing could be tested in {', '.join(untested)}"
+    return f"{text}."

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from kfjax._drivers.estimates import Estimates
@@ -90,7 +90,8 @@ def nees(
 
     A step has as many degrees of freedom as P has rank, among the states whose variance is finite
     and whose truth is given. Errors persist from step to step, so the bounds on `ratio` count only
-    the effective number of independent steps.
+    the effective number of independent steps. A step's value is infinite if it has an error in a
+    direction in which P claims certainty.
 
     Args:
         estimates: From `filter`, `smooth` or `forecast`.
@@ -109,8 +110,11 @@ def nees(
     error, turning = truth - mean, list(as_indices(angles))
     error[:, turning] -= 2 * np.pi * np.round(error[:, turning] / (2 * np.pi))
     error[failed(estimates)] = np.nan
-    whitened, dof = _whiten(error, cov)
+    whitened, dof, outside_range = _whiten(error, cov)
+    impossible = outside_range | _wrong_though_certain(error, mean, cov)
+    dof = np.maximum(dof, impossible)
     values = np.where(dof > 0, (whitened**2).sum(1), np.nan)
+    values[impossible] = np.inf
     independent = dof.sum() / _persistence(whitened, positions(estimates)[0])
     return _judged(values, dof, dof.sum(), independent, level)
 
@@ -126,8 +130,12 @@ def _judged(
 
 def _whiten(
     error: Float[np.ndarray, "rows n"], cov: Float[np.ndarray, "rows n n"]
-) -> tuple[Float[np.ndarray, "rows n"], Int[np.ndarray, " rows"]]:
-    """P^(-1/2) e and the rank of P, by way of the correlations, so that units do not matter."""
+) -> tuple[Float[np.ndarray, "rows n"], Int[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
+    """P^(-1/2) e, the rank of P, and whether e lies outside the range of P.
+
+    All go by way of the correlations, so that units do not matter. A curved constraint leaves a
+    second-order error outside the range, so only a whole standard deviation there counts.
+    """
     variances = np.diagonal(cov, axis1=1, axis2=2).astype(float)
     known = np.isfinite(error) & np.isfinite(variances) & (variances > 0)
     std = np.sqrt(np.where(known, variances, 1))
@@ -135,8 +143,22 @@ def _whiten(
     sizes, axes = np.linalg.eigh(np.where(both, cov, 0) / std[:, :, None] / std[:, None, :])
     spans = sizes > 16 * error.shape[1] * np.finfo(cov.dtype).eps
     along = np.einsum("rij,ri->rj", axes, np.where(known, error, 0) / std)
+    outside_range = (~spans & (abs(along) > 1)).any(1)
     along = along / np.sqrt(np.where(spans, sizes, np.inf))
-    return np.einsum("rij,rj->ri", axes, along), spans.sum(1)
+    return np.einsum("rij,rj->ri", axes, along), spans.sum(1), outside_range
+
+
+def _wrong_though_certain(
+    error: Float[np.ndarray, "rows n"],
+    mean: Float[np.ndarray, "rows n"],
+    cov: Float[np.ndarray, "rows n n"],
+) -> Bool[np.ndarray, " rows"]:
+    """Whether a state of zero variance is off by more than rounding, its own or another state's."""
+    eps = np.finfo(cov.dtype).eps
+    size = np.where(np.isfinite(mean), abs(mean), 0)
+    rounding = np.sqrt(eps) * size.max(0) + 16 * error.shape[1] * eps * size.max()
+    certain = np.diagonal(cov, axis1=1, axis2=2) <= 0
+    return (certain & (abs(error) > rounding)).any(1)
 
 
 def _persistence(z: Float[np.ndarray, "rows n"], track: Int[np.ndarray, " rows"]) -> float:

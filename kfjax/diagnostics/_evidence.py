@@ -10,7 +10,8 @@ from kfjax.diagnostics._innovations import Innovations, tail_of
 from kfjax.diagnostics._serial import Bias, Whiteness, bias, whiteness
 
 _TESTS = 5  # NIS, NIS by component, whiteness, bias and NEES
-_MOST_FLAGGED = 0.25
+_MOST_FLAGGED = 0.25  # of the measurements, besides those that the gate rejects by chance
+_FEW_FLAGGED = 5  # are allowed in a short run too, unless they are the majority
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,8 +34,11 @@ class Evidence:
     @property
     def overflagged(self) -> bool:
         """Whether more measurements were flagged than can be called outliers."""
-        flagged = self.innovations.flagged.sum()
-        return flagged > max(_MOST_FLAGGED * np.count_nonzero(self.innovations.dof), 5)
+        found = self.innovations
+        measured = np.count_nonzero(found.dof)
+        by_chance = (found.gate_tail or 0.0) * measured
+        allowed = max(_MOST_FLAGGED * measured, min(_FEW_FLAGGED, measured / 2))
+        return bool(found.left_out - by_chance > allowed)
 
     @property
     def ok(self) -> bool:

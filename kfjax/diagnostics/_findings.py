@@ -55,6 +55,8 @@ def from_rescaling(rescaling: Rescaling, after: Evidence, names: Sequence[str]) 
         yield f"{'' if sound else 'As the model stands, '}{', and '.join(changes)}."
     if not after.nis.ok and _heavy_tailed(after.nis):
         yield _tails(after.nis)
+    elif changes and not after.nis.ok:
+        yield f"With that change, the predicted variance is still {_off(after.nis.ratio)}."
     yield from _uneven(after, names)
 
 

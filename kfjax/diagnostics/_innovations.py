@@ -36,20 +36,49 @@ class Innovations:
         return np.where(self.dof > 0, np.nansum(self.whitened**2, axis=1), np.nan)
 
     @functools.cached_property
-    def gate(self) -> Float[np.ndarray, " m+1"]:
-        """For each count of components, the NIS from which measurements were flagged.
+    def p_value(self) -> Float[np.ndarray, " rows"]:
+        """The probability of a larger NIS under the right model."""
+        return special.chdtrc(np.maximum(self.dof, 1), self.nis)
 
-        Estimates do not record the gate, but the least surprising outlier lies just outside it.
+    @functools.cached_property
+    def gate_tail(self) -> float | None:
+        """The share of sound measurements that the gate rejects, or None if there is no gate.
+
+        Estimates do not record the gate, and a flag need not come from the row's own NIS. So the
+        gate is the threshold that agrees with the flags on the most rows. Beyond it, flagged rows
+        are the majority, and so one stray flag cannot draw it in.
         """
-        counts, tail = np.arange(self.whitened.shape[1] + 1), 0.0
-        if (flagged := self.flagged & (self.dof > 0)).any():
-            tail = special.chdtrc(self.dof[flagged], self.nis[flagged]).max()
-        return special.chdtri(np.maximum(counts, 1), tail)
+        measured = self.dof > 0
+        flagged = self.flagged & measured
+        if not flagged.any():
+            return None
+        candidates = np.sort(self.p_value[flagged])
+        passed = np.sort(self.p_value[measured & ~flagged])
+        flagged_beyond = np.searchsorted(candidates, candidates, side="right")
+        passed_beyond = np.searchsorted(passed, candidates, side="right")
+        agreement = flagged_beyond - passed_beyond
+        if agreement.max() <= 0:
+            return None
+        return float(candidates[agreement.argmax()])
+
+    @functools.cached_property
+    def gate(self) -> Float[np.ndarray, " m+1"]:
+        """For each count of components, the NIS from which measurements were flagged."""
+        counts = np.arange(self.whitened.shape[1] + 1)
+        return special.chdtri(np.maximum(counts, 1), self.gate_tail or 0.0)
 
     @functools.cached_property
     def counted(self) -> Bool[np.ndarray, " rows"]:
         """The rows that were measured, and lie inside the gate."""
-        return ~self.flagged & (self.nis <= self.gate[self.dof])
+        passed = ~self.flagged & (self.dof > 0)
+        if self.gate_tail is None:
+            return passed
+        return passed & (self.p_value > self.gate_tail)
+
+    @property
+    def left_out(self) -> int:
+        """How many measured rows are flagged, or lie beyond the gate."""
+        return int(np.count_nonzero(self.dof) - np.count_nonzero(self.counted))
 
     @property
     def expected(self) -> Float[np.ndarray, " rows"]:

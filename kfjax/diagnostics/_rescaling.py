@@ -51,22 +51,27 @@ def rescale(
         inflate(model, Q=1.0, R=1.0)
     except ValueError:  # the two noises are correlated
         return None
-    (model, method), data, sound = _sample(as_arrays((model, method)), data, sound)
-
-    def run(point: Point) -> Estimates:
-        Q, R = np.exp(np.clip(point, -_REACH, _REACH))
-        with warnings.catch_warnings(action="ignore", category=NumericalWarning):
-            problem = prepare(inflate(model, Q=Q, R=R), data, method)
-            return estimate(problem, data, Filter(fields(problem, ["whitened"])))
+    system = as_arrays((model, method))
+    sample_system, sample, sample_sound = _sample(system, data, sound)
 
     def cost(point: Point) -> float:
-        total = -np.asarray(run(point).log_likelihood, float).reshape(-1)[sound].sum()
+        likelihoods = _filter_scaled(sample_system, sample, point).log_likelihood
+        total = -np.asarray(likelihoods, float).reshape(-1)[sample_sound].sum()
         return float(total) if np.isfinite(total) else 1e300
 
     point, either = _simplest(cost)
-    found = innovations_of(run(point))
+    # All the data are tested again, because what is wrong may lie outside the sample.
+    found = innovations_of(_filter_scaled(system, data, point))
     Q, R = np.exp(np.clip(either if either is not None else point, -_REACH, _REACH)).tolist()
     return Rescaling(Q, R, either is not None, found.without(~sound[found.track]))
+
+
+def _filter_scaled(system: tuple[Model, Method | None], data: Data, point: Point) -> Estimates:
+    model, method = system
+    Q, R = np.exp(np.clip(point, -_REACH, _REACH))
+    with warnings.catch_warnings(action="ignore", category=NumericalWarning):
+        problem = prepare(inflate(model, Q=Q, R=R), data, method)
+        return estimate(problem, data, Filter(fields(problem, ["whitened"])))
 
 
 def _simplest(cost: Callable[[Point], float]) -> tuple[Point, Point | None]:

@@ -74,3 +74,14 @@ def test_a_robust_method_is_not_blamed_for_the_correlation_that_it_leaves():
     report = check(thrown(), y, method=kf.StudentT())
     assert report.whiteness.autocorrelation[:, 0].min() > 0.05
     assert report.ok
+
+
+@pytest.mark.parametrize("R", [1.0, 0.25])
+def test_a_divergence_beyond_the_sample_is_still_reported(monkeypatch, R):
+    monkeypatch.setattr(_rescaling, "_MOST_ROWS", 1000)
+    y = np.random.default_rng(0).normal(size=5000)
+    y[4000:4010] += 5.5 * (-1) ** np.arange(10)
+    model = kf.Model(kf.LinearDynamics(0, 1e-6), kf.LinearSensor(1, R), kf.Gaussian(0, 1e-6))
+    report = check(model, y)
+    assert [entry.step for entry in report.divergences] == pytest.approx([4000], abs=5)
+    assert "diverges" in report.findings[0]

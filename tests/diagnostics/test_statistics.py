@@ -183,3 +183,54 @@ def test_bad_arguments():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("flags", [1, 5, 40])
+def test_flags_on_ordinary_rows_are_not_taken_for_a_gate(flags):
+    w = persistent((1, 300, 2), -0.7)
+    outlier = np.zeros((1, 300), bool)
+    outlier[0, np.argsort((w**2).sum(-1)[0])[: 7 * flags : 7]] = True
+    report = check(made(whitened=w, outlier=outlier))
+    np.testing.assert_array_equal(report.nis.dof == 0, outlier[0])
+    np.testing.assert_allclose(report.nis.ratio, (w[~outlier] ** 2).mean())
+    assert not report.whiteness.ok
+
+
+def test_a_gate_is_found_among_stray_flags_and_restarts():
+    w = white((50, 400, 2))
+    edge = stats.chi2.ppf(0.9, 2)
+    inside = (w**2).sum(-1) <= edge
+    outlier = ~inside
+    outlier[:, 0] = True
+    w[:, 1], outlier[:, 1] = 30, False
+    test = nis(made(whitened=w, outlier=outlier))
+    kept = w[:, 2:][inside[:, 2:]]
+    truncated_mean = stats.chi2.expect(args=(2,), ub=edge, conditional=True) / 2
+    np.testing.assert_allclose(test.ratio, (kept**2).mean() / truncated_mean, rtol=2e-3)
+
+
+def test_too_many_flags_are_counted_beyond_what_the_gate_rejects_by_chance():
+    w = white((20, 100, 1))
+    assert check(made(whitened=w, outlier=abs(w[..., 0]) > 1)).ok
+    w = np.array([[[0.5], [40], [-50], [60], [-0.7], [70]]])
+    report = check(made(whitened=w, outlier=abs(w[..., 0]) > 4))
+    assert "Too many measurements were flagged" in report.findings[0]
+
+
+def test_a_component_that_was_never_tested_is_named():
+    w = white((1, 50, 2)) * [1, np.nan]
+    assert check(made(whitened=w), names=["a", "b"]).scope.endswith("Nothing could be tested in b.")
+
+
+@pytest.mark.parametrize("units", [1e-9, 1, 1e9])
+def test_an_error_where_the_covariance_claims_certainty_fails_the_nees(units):
+    error = white((40, 1))
+    mean = np.full((1, 40, 2), 100.0)
+    for cov, allowed, impossible in [
+        (np.diag([1.0, 0]), error * [1, 1e-13], error * [1, 0.01]),
+        (np.ones((2, 2)), error * [1, 1 + 1e-3], error * [1, -1]),
+    ]:
+        estimates = made(mean=mean * units, cov=np.broadcast_to(cov * units**2, (1, 40, 2, 2)))
+        assert nees(estimates, (mean + allowed) * units).ok
+        test = nees(estimates, (mean + impossible) * units)
+        assert test.ratio == np.inf and not test.ok
