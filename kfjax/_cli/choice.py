@@ -28,15 +28,22 @@ class Learned(NamedTuple):
 
 
 def learn(
-    table: Table, order: int, position: bool, robust: bool, console: Console
+    tracks: kf.Tracks,
+    names: tuple[str, ...],
+    order: int,
+    position: bool,
+    robust: bool,
+    console: Console,
 ) -> tuple[kf.Model, list[Learned], np.ndarray]:
-    """A stock model with the table's own noise, what was learned, and which cells are wild."""
-    names, m = table.columns, len(table.columns)
-    Q, R, learned, wild = np.empty(m), np.empty(m), [], np.zeros((len(table.order), m), bool)
+    """A stock model with the tracks' own noise, what was learned, and which cells are wild."""
+    m = len(names)
+    Q, R = np.empty((2, m))
+    learned: list[Learned] = []
+    wild = np.zeros((tracks.lengths.sum(), m), bool)
     for group in _groups(m, position):
         label = "position" if len(group) > 1 else names[group[0]]
         with console.stage(f"Learning the noise of {label}"):
-            noise, flags = learn_noise([Series.of(table.tracks, j) for j in group], order, robust)
+            noise, flags = learn_noise([Series.of(tracks, j) for j in group], order, robust)
         if noise.doubt:
             console.warn(f"For {label}, {noise.doubt}.")
         Q[group], R[group], wild[:, group] = noise.Q, noise.R, flags[:, None]

@@ -12,7 +12,7 @@ import numpy as np
 
 import kfjax as kf
 from kfjax import models
-from kfjax._cli.rows import Column, Run, intervals, readings, typical
+from kfjax._cli.rows import Column, Run, elapsed, intervals, readings, typical
 from kfjax._model.tracks import Rows, assemble
 
 _MOTIONS = models.random_walk, models.constant_velocity, models.constant_acceleration
@@ -69,7 +69,7 @@ def _rectangular(series: Series) -> tuple[kf.Tracks, Any]:
         real = (np.arange(longest) < lengths[:, None]).ravel()
         lengths, y, dt = np.full(len(lengths), longest), np.full(len(real), np.nan), real * 0.0
         y[real], dt[real] = series.y, series.dt
-    return assemble(Rows(y[:, None], np.cumsum(dt) - dt, dt), lengths, None), real
+    return assemble(Rows(y[:, None], elapsed(dt), dt), lengths, None), real
 
 
 def run_each(

@@ -12,9 +12,10 @@ from kfjax import diagnostics, io
 from kfjax._cli import choice, results
 from kfjax._cli.console import Console, aligned
 from kfjax._cli.options import STOCK
-from kfjax._cli.rows import intervals, readings, typical, without
+from kfjax._cli.rows import Run, intervals, readings, typical, with_ties_restored, without
 from kfjax._files import replacing
 from kfjax.diagnostics._findings import counted
+from kfjax.diagnostics._report import Report
 from kfjax.io._write import check_table_target, check_target, is_table_name
 
 _MOST_FORECAST_ROWS = 100_000_000
@@ -46,7 +47,8 @@ def run(
 
     with console.stage(f"Reading {file}"):
         table = io.read(file, **reading)
-    tracks, rows = table.tracks, len(table.order)
+    tracks = with_ties_restored(table.tracks)
+    rows = len(table.order)
     console.say(f"Read {counted(rows, 'row')} of {counted(len(tracks), 'track')} from {file}.")
     for note in table.notes:
         console.warn(note) if quiet else console.say(note)
@@ -61,7 +63,10 @@ def run(
 
     if saved is None:
         robust = outliers != "keep"
-        system, learned, wild = choice.learn(table, STOCK[model], position, robust, console)
+        order = STOCK[model]
+        system, learned, wild = choice.learn(
+            tracks, table.columns, order, position, robust, console
+        )
         wild &= outliers == "two-way"
     else:
         choice.check_columns(saved, table)
@@ -77,12 +82,13 @@ def run(
     kept, kind = without(tracks, wild), "smooth" if command == "smooth" else "filter"
     with console.stage(f"{kind.title()}ing"):
         found = results.estimate(kind, system, kept, outliers)
+        report = None if quiet else _checked(found, table)
         gated = found.fields.get("outlier", np.zeros(rows, bool))
         sound = without(kept, gated[:, None])
         found = found.with_fields(outlier=gated | wild.any(1))
         estimates = results.presentable(found, system, table, sound)
     del found  # as large as the estimates
-    _report(estimates, system, table, console)
+    _report(estimates, report, system, table, console)
 
     future = None
     if command == "forecast":
@@ -169,12 +175,29 @@ def _listed(learned: list[choice.Learned]) -> str:
     return aligned(rows)
 
 
-def _report(estimates: kf.Estimates, model: kf.Model, table: io.Table, console: Console) -> None:
+def _checked(found: Run, table: io.Table) -> Report | None:
+    """The diagnostics of a run that has only its own method's flags.
+
+    The cells that screening found were never given to the method. Their flags would take the
+    sound cells of the same rows out of the tests, and make any method look like a robust one.
+    """
+    if "whitened" not in found.fields:
+        return None
+    return diagnostics.check(found.estimates(None, table.tracks.ids), names=table.columns)
+
+
+def _report(
+    estimates: kf.Estimates,
+    report: Report | None,
+    model: kf.Model,
+    table: io.Table,
+    console: Console,
+) -> None:
     """The outliers, the diagnostics, and whatever will be empty in the output."""
     wild = np.count_nonzero(estimates.rows("outlier"))
     console.say(f"\nFlagged {wild:,} of {counted(len(table.order), 'row')} as outliers.")
-    if not console.quiet and "whitened" in estimates.fields:
-        console.say(repr(diagnostics.check(estimates, names=table.columns)))
+    if report is not None:
+        console.say(repr(report))
     if not np.all(estimates.ok):
         console.warn(f"{results.failures(estimates)} Failed tracks are left empty.")
     seen = np.logical_or.reduceat(np.isfinite(readings(table.tracks)), table.tracks.starts)

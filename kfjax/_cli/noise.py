@@ -17,8 +17,11 @@ from kfjax._cli.rows import Flags
 from kfjax._cli.screening import outliers
 
 _ROUNDS = 3
+_START = 0.1, 1.0  # Q and R, in units of the roughness and the spacing of the readings
 _ROUNDING = 64 * np.finfo(float).eps
 _MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
+_UNCONVERGED = "the fit did not converge, so Q and R are where it stopped, and may be far off"
+_UNMOVED = "the fit failed at its start, so Q and R are guesses, and the estimates may be far off"
 
 
 class Noise(NamedTuple):
@@ -33,7 +36,11 @@ class Noise(NamedTuple):
 
 def learn_noise(columns: Sequence[Series], order: int, robust: bool) -> tuple[Noise, Flags]:
     """The noise that these columns share, and if `robust`, the rows that it shows to be wild."""
-    pieces, per_time = cut(columns, order + 1), columns[0].interval ** (2 * order - 1)
+    pieces = cut(columns, order + 1)
+    # Time counts in the column's own intervals, which may each span many rows of the file.
+    spacing = pieces.spacing()
+    pieces = pieces._replace(t=pieces.t / spacing)
+    per_time = (spacing * columns[0].interval) ** (2 * order - 1)
     wild = np.zeros(len(columns[0].y), bool)
     if np.isnan(pieces.y).all():
         return Noise(1 / per_time, 1.0, doubt="there are no readings"), wild
@@ -65,7 +72,7 @@ def _fit(pieces: Pieces, order: int) -> Noise:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", kf.NumericalWarning)  # it becomes the doubt
         fitted = kf.fit(
-            stock_model(1, order, 0.1, 1.0),
+            stock_model(1, order, *_START),
             pieces.tracks(scale),
             penalty=_weak_prior,
             max_steps=200,
@@ -74,7 +81,10 @@ def _fit(pieces: Pieces, order: int) -> Noise:
     keys = "dynamics.Q", "sensor.R"
     values = [max(float(fitted.params[key]) * scale**2, least * 1e-12) for key in keys]
     errors = [float(fitted.stderr[key]) * scale**2 for key in keys]
-    doubt = "" if fitted.converged else "the fit did not converge, so these are its best values"
+    doubt = ""
+    if not fitted.converged:
+        moved = not np.allclose([fitted.params[key] for key in keys], _START, rtol=1e-3)
+        doubt = _UNCONVERGED if moved else _UNMOVED
     return Noise(values[0], max(values[1], least), errors[0], errors[1], doubt)
 
 

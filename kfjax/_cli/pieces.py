@@ -12,13 +12,14 @@ from jaxtyping import Float, Int
 
 import kfjax as kf
 from kfjax._cli.columns import Series
-from kfjax._cli.rows import Flags
+from kfjax._cli.rows import Flags, elapsed, typical
 from kfjax._model.tracks import track_of_rows
 
 MOST_STEPS = 2**17
 _WIDTHS = (1024, 512, 256, 128, 64, 32, 16, 8)
 _LEAST_STEPS = 512  # so that all small files have about the same shapes
 _PADDING = 2.5
+_AVERAGED_INTERVALS = 4
 
 
 class Pieces(NamedTuple):
@@ -27,6 +28,19 @@ class Pieces(NamedTuple):
     y: Float[np.ndarray, "pieces steps"]
     t: Float[np.ndarray, "pieces steps"]
     row: Int[np.ndarray, "pieces steps"]
+
+    def spacing(self) -> float:
+        """The typical time from one reading to the next.
+
+        It is the median of averages over a few intervals, so that readings which come in close
+        pairs, as from two sensors, do not make it tiny.
+        """
+        dt = np.diff(self.t)
+        dt = dt[dt > 0]
+        count = min(_AVERAGED_INTERVALS, len(dt))
+        if count == 0:
+            return 1.0
+        return typical(np.convolve(dt, np.full(count, 1 / count), "valid"))
 
     def tracks(self, scale: float) -> kf.Tracks:
         """In units of `scale`, and about each piece's middle reading."""
@@ -78,8 +92,10 @@ def _distinct(series: Series) -> tuple[np.ndarray, ...]:
 
     A row that was logged twice counts once, or it would prove that there is no noise.
     """
-    row, t = np.flatnonzero(np.isfinite(series.y)), np.cumsum(series.dt) - series.dt
-    y, t, track = series.y[row], t[row], track_of_rows(series.lengths)[row]
+    row = np.flatnonzero(np.isfinite(series.y))
+    y = series.y[row]
+    t = elapsed(series.dt)[row]
+    track = track_of_rows(series.lengths)[row]
     fresh = np.ones(len(y), bool)
     fresh[1:] = (np.diff(y) != 0) | (np.diff(t) != 0) | (np.diff(track) != 0)
     return y[fresh], t[fresh], row[fresh], np.bincount(track[fresh], minlength=len(series.lengths))

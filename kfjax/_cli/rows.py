@@ -11,6 +11,13 @@ from kfjax._model.tracks import Tracks, assemble, track_of_rows
 Flags = Bool[np.ndarray, " rows"]
 Column = Float[np.ndarray, " rows"]
 
+# Two spellings of one time, such as 0.3 and 0.1 + 0.2, differ by a few units in the last place.
+_LAST_PLACES = 4
+# A clock that adds up its steps drifts further: by about this share of a step in 10,000 steps.
+_DRIFT = 1e-9
+# No interval above this share of a usual one is taken for rounding, however large the times are.
+_MOST_ROUNDING = 1e-3
+
 
 def readings(tracks: Tracks) -> Float[np.ndarray, "rows m"]:
     return np.asarray(tracks.rows.y)
@@ -21,6 +28,26 @@ def intervals(tracks: Tracks) -> Column:
     if tracks.rows.dt is not None:
         return np.asarray(tracks.rows.dt)
     return 1.0 - np.diff(track_of_rows(tracks.lengths), append=len(tracks))
+
+
+def elapsed(dt: Column) -> Column:
+    """The time of each row since the first. Rows with no interval between them get equal times."""
+    return np.concatenate([[0.0], np.cumsum(dt[:-1])])
+
+
+def with_ties_restored(tracks: Tracks) -> Tracks:
+    """The tracks with no interval between times that differ only by rounding."""
+    dt = intervals(tracks)
+    if tracks.rows.t is None or not (dt > 0).any():
+        return tracks
+    # A high quantile, because where several sensors share the times, most intervals are rounding.
+    usual = np.quantile(dt[dt > 0], 0.9, method="lower")
+    largest = np.maximum.reduceat(abs(np.asarray(tracks.rows.t)), tracks.starts)
+    rounding = np.maximum(_LAST_PLACES * np.spacing(largest), _DRIFT * usual)
+    rounding = np.minimum(rounding, _MOST_ROUNDING * usual)
+    tied = dt <= np.repeat(rounding, tracks.lengths)
+    rows = dataclasses.replace(tracks.rows, dt=np.where(tied, 0.0, dt))
+    return assemble(rows, tracks.lengths, tracks.ids)
 
 
 def typical(dt: np.ndarray) -> float:

@@ -223,3 +223,16 @@ def test_options_that_a_saved_model_cannot_take(kfjax, line, complaint):
     kf.save(kf.Model(kf.LinearDynamics(1, 1), sensor, prior), "mixed.json")
     result = kfjax(f"{line} in.csv --columns x -o out.csv")
     assert result.status == 1 and complaint in result.err
+
+
+def test_one_wild_cell_leaves_the_verdict_on_the_other_columns_alone(estimated):
+    table, truth = walk()
+    table["y"] = truth + np.random.default_rng(1).normal(0, 0.5, len(truth))
+    table["x"] += 1.5 * (-1) ** np.arange(len(truth))
+    _, clean = estimated(table)
+    table["y"][103] += 60
+    out, err = estimated(table)
+    assert list(out["outlier"].arg_true()) == [103]
+    for text in (clean, err):
+        assert "correlated from step to step" in text and " in x)" in text, text
+        assert f"Tested on {TRACKS * (STEPS - 2)} steps" in text
