@@ -1,0 +1,1 @@
+"""Hard but ordinary linear models, checked against arithmetic of hundreds of digits."""
