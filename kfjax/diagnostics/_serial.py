@@ -15,7 +15,8 @@ from kfjax.diagnostics._innovations import Innovations, innovations_of, ratio, t
 _NEGLIGIBLE = 0.05
 # A robust method acts on only part of a large innovation, and so meets the rest again. Under a
 # right Gaussian model, Student's t leaves a correlation of about 0.1.
-_FROM_ROBUSTNESS = 0.15
+_FROM_ROBUSTNESS = 0.1
+_BEYOND_CHANCE = 3.0  # standard errors
 _LAGS = 10
 
 
@@ -85,9 +86,13 @@ def whiteness(
     dof = np.isfinite(correlation).sum(1)
     statistic = np.where(dof > 0, np.nansum((correlation / stderr) ** 2, 1), np.nan)
     p_value = special.chdtrc(dof, statistic)
-    # A lag with few pairs is large by chance, and must not lend its size to another's certainty.
-    negligible = np.where(found.robust & (correlation > 0), _FROM_ROBUSTNESS, _NEGLIGIBLE)
-    large = (abs(correlation) > np.maximum(negligible, stderr)).any(1)
+    if found.robust:
+        # The method's own correlation makes the p-value small, so a lag must stand out by itself.
+        excess = abs(correlation - np.clip(correlation, 0, _FROM_ROBUSTNESS))
+        large = (excess > np.maximum(_NEGLIGIBLE, _BEYOND_CHANCE * stderr)).any(1)
+    else:
+        # A lag with few pairs is large by chance, and must not lend that to another's certainty.
+        large = (abs(correlation) > np.maximum(_NEGLIGIBLE, stderr)).any(1)
     passed = ~((p_value < tail_of(level) / m) & large)
     return Whiteness(correlation, stderr, statistic, p_value, passed)
 

@@ -85,3 +85,12 @@ def test_a_divergence_beyond_the_sample_is_still_reported(monkeypatch, R):
     report = check(model, y)
     assert [entry.step for entry in report.divergences] == pytest.approx([4000], abs=5)
     assert "diverges" in report.findings[0]
+
+
+def test_a_robust_method_seldom_raises_a_false_alarm_on_less_data():
+    def correlated(model, seed):
+        estimates = kf.filter(model, throws(seed)[1], method=kf.StudentT(), keep=["whitened"])
+        return not check(estimates).whiteness.ok
+
+    assert sum(correlated(thrown(), seed) for seed in range(40)) <= 2
+    assert all(correlated(thrown(Q=0.002), seed) for seed in range(5))
