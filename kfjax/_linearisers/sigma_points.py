@@ -9,11 +9,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import diagonal, ldl, rounding, solve_unit_lower, symmetric
+from kfjax._backend.loops import repeat_while, when
 from kfjax._linearisers.lineariser import Lineariser
-from kfjax._model.angles import wrap
 from kfjax._model.faults import first_of
 from kfjax._model.maps import Conditional, Map, Noise
 from kfjax._model.priors import Moments
+
+# Each point on the way to a sigma point is this many times as far out as the last. The chord of a
+# bearing then overshoots by a quarter of a turn at most.
+_STRIDE = 1.5
+_MOST_STRIDES = 100
 
 
 class SigmaPoints(Lineariser):
@@ -43,7 +48,7 @@ class SigmaPoints(Lineariser):
         offsets = _offsets(near, math.sqrt(c2))
         both = jnp.concatenate([offsets, -offsets])
         ys, fault = function.checked_values(jnp.concatenate([x[None], x[None] + both]), near.cov)
-        changes = _the_short_way(ys[1:] - ys[:1], both @ tangent.A.T, function.angles)
+        changes = _unwrapped(function, near, both, ys, both @ tangent.A.T)
         odd, even = (changes[:n] - changes[n:]) / 2, (changes[:n] + changes[n:]) / 2
 
         total = even.sum(0)
@@ -81,13 +86,38 @@ def _slope(offsets: Float[Array, "n n"], odd: Float[Array, "n m"]) -> Float[Arra
     return solve_unit_lower((scale * offsets)[::-1, ::-1], (scale * odd)[::-1])[::-1].T
 
 
-def _the_short_way(
-    changes: Float[Array, "p m"], expected: Float[Array, "p m"], angles: tuple[int, ...]
+def _unwrapped(
+    function: Map, near: Moments, offsets: Float[Array, "p n"], ys: Array, expected: Array
 ) -> Float[Array, "p m"]:
-    """Wrapped changes, unless the tangent shows that an angle really went more than half round."""
-    if not angles:
+    """The changes from the first of `ys` to the others, with every turn that an angle makes.
+
+    The function may wrap its angles, so its values do not count the turns. The tangent's `expected`
+    changes do, up to half a turn. Beyond that they may be far out: a bearing from close by never
+    changes by more, whatever its slope. So the function is followed outward from the mean, and at
+    each point takes the turn that is nearest to the chord through the last.
+    """
+    changes = ys[1:] - ys[:1]
+    if not function.angles:
         return changes
-    wrapped = wrap(changes, angles)
-    is_angle = np.isin(np.arange(changes.shape[1]), np.mod(angles, changes.shape[1]))[None]
-    really = is_angle & (abs(changes - expected) < abs(wrapped - expected))
-    return jnp.where(really, changes, wrapped)
+    m = changes.shape[1]
+    is_angle = np.isin(np.arange(m), np.mod(function.angles, m))[None]
+    near, offsets, centre, expected = lax.stop_gradient((near, offsets, ys[:1], expected))
+    reach = jnp.where(is_angle, abs(expected), 0).max(1, keepdims=True)
+    far = reach > math.pi
+
+    def nearest(changes: Array, guess: Array) -> Array:
+        turns = jnp.round(lax.stop_gradient(changes - guess) / math.tau)
+        return changes - math.tau * jnp.where(is_angle & jnp.isfinite(turns), turns, 0)
+
+    def further(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        fraction, chord = state
+        points = near.mean[None] + jnp.minimum(fraction, 1) * offsets
+        values = lax.stop_gradient(function.values(points, near.cov))
+        through = nearest(values - centre, fraction * chord) / fraction
+        return _STRIDE * fraction, jnp.where(fraction < 1, through, chord)
+
+    def follow(chord: Array) -> Array:
+        start = jnp.where(far, math.pi / 2 / reach, 1), chord
+        return repeat_while(lambda state: (state[0] < 1).any(), further, start, _MOST_STRIDES)[1]
+
+    return nearest(changes, when(far.any(), follow, expected))

@@ -221,6 +221,54 @@ def test_sigma_points_keep_an_angles_moments(function, variance):
     assert_close((result.mean[1, 0], result.cov[1, 0, 0]), (3.1, variance))
 
 
+@pytest.mark.parametrize("method", [kf.UKF(), kf.CKF()], ids=["UKF", "CKF"])
+def test_sigma_points_count_the_turns_that_a_function_wraps_away(method):
+    """The points are from a twelfth of a turn to thousands of turns out."""
+    variances = np.array([0.25, 9, 16, 40, 400, 1e8])
+    model = kf.Model(
+        kf.Dynamics(lambda x: wrapped(x + 0.1), 0, angles=[0]),
+        kf.Sensor(lambda x: x % (2 * np.pi), 1, angles=[0]),
+        kf.Gaussian(np.pi / 3, kf.PerTrack(variances)),
+    )
+    y = np.tile([[np.nan], [2.0]], (len(variances), 1, 1))
+    result = kf.filter(model, y, method=method, keep=["predicted_mean", "predicted_cov"])
+    mean, gain = np.pi / 3 + 0.1, variances / (variances + 1)
+    assert_close(result.predicted_mean[:, 1, 0], mean)
+    assert_close(result.predicted_cov[:, 1, 0, 0], variances)
+    assert_close((result.mean[:, 1, 0], result.cov[:, 1, 0, 0]), (mean + gain * (2 - mean), gain))
+
+
+@pytest.mark.parametrize("unroll", [False, True])
+def test_sigma_points_follow_an_angle_that_is_turns_from_its_tangent(unroll):
+    def turn(x):
+        return x + 0.5 * jnp.sin(x)
+
+    def score(variance, h, angles):
+        sensor = kf.Sensor(h, 1, angles=angles)
+        model = kf.Model(kf.LinearDynamics(1, 0), sensor, kf.Gaussian(0.3, variance))
+        return kf.log_likelihood(model, [1.0], method=kf.UKF())
+
+    with kf.tuning(unroll=unroll):
+        actual = jax.value_and_grad(score)(900.0, lambda x: wrapped(turn(x)), [0])
+    assert_close(actual, jax.value_and_grad(score)(900.0, turn, []))
+
+
+def test_a_bearing_from_close_by_changes_by_under_half_a_turn():
+    """Its tangent predicts up to a million turns."""
+    distances, bearings = np.meshgrid([1e-6, 1e-3, 0.1, 1, 3], [0.01, 0.8, 1.6, 3.1, -2])
+    means = (distances * np.exp(1j * bearings)).ravel()
+    model = kf.Model(
+        kf.LinearDynamics(np.eye(2), 0),
+        kf.Sensor(lambda x: jnp.arctan2(x[1], x[0]), 1, angles=[0]),
+        kf.Gaussian(kf.PerTrack(np.c_[means.real, means.imag]), 50.0),
+    )
+    y = np.zeros((len(means), 1, 1))
+    result = kf.filter(model, y, method=kf.CKF(), keep=["measurement_mean", "innovation_cov"])
+    changes = np.angle(1 + np.outer(1 / means, [10, -10, 10j, -10j]))
+    assert_close(result.measurement_mean[:, 0, 0], wrapped(np.angle(means) + changes.mean(1)))
+    assert_close(result.innovation_cov[:, 0, 0, 0], changes.var(1) + 1)
+
+
 def test_the_ukf_on_the_unit_model():
     result = kf.filter(identity_model(0, 1), [np.nan, 3], method=kf.UKF())
     assert_close((result.mean[1, 0], result.cov[1, 0, 0]), (2, 2 / 3))
