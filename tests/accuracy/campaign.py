@@ -227,6 +227,8 @@ def run(options):
                 verdicts += check(case, judge, form, dtype, options.parts)
             if dtype == "f8" and not case.angles:
                 verdicts += check_statsmodels(case, judge)
+        if options.log:
+            options.log.write_text("".join(f"{verdict}\n" for verdict in verdicts))
         jax.clear_caches()  # or the programs of all the shapes would fill the memory
     progress.close()
     return verdicts, skipped
@@ -315,7 +317,7 @@ def _options():
         add(f"--collinear-{dtype}", type=float, help="the condition number that excuses an inf")
     add("--cache", type=Path, help="a folder for the oracle's answers and compiled programs")
     add("--worst", type=int, default=15, help="how many cases each list shows")
-    add("--log", type=Path, help="a file for every verdict, one to a line")
+    add("--log", type=Path, help="a file for every verdict, one to a line, kept up to date")
     return parser.parse_args()
 
 
@@ -324,8 +326,6 @@ def main():
     if options.cache:
         jax.config.update("jax_compilation_cache_dir", str(options.cache / "programs"))
     verdicts, skipped = run(options)
-    if options.log:
-        options.log.write_text("".join(f"{verdict}\n" for verdict in verdicts))
     report(verdicts, skipped, options.worst)
     if options.names:
         print("", *verdicts, sep="\n")
