@@ -166,7 +166,7 @@ def _start(rng, notes, x0, unknown=None, known_cov=None):
     P0[:unknown, :unknown] = width * np.eye(unknown)
     if known_cov is not None:
         P0[unknown:, unknown:] = known_cov
-    return {"x0": x0, "P0": P0, "diffuse": 0 if width else unknown}
+    return {"x0": x0, "P0": P0, "diffuse": 0 if width else int(unknown)}
 
 
 def _simulated(rng, draft):
