@@ -13,6 +13,7 @@ from kfjax._model.arrays import (
     AnyArray,
     as_floats,
     as_times,
+    has_rows,
     in_seconds,
     intervals,
     is_traced,
@@ -38,6 +39,7 @@ class Data:
     batched: bool  # whether results have an axis of tracks
     ids: tuple[Hashable, ...] | None = None
     devices: tuple[Any, ...] = ()  # that the user has asked for
+    steps_ahead: int = 0  # how many rows at the end of each track are to be forecast
 
     @functools.cached_property
     def complete(self) -> bool:
@@ -55,7 +57,12 @@ class Data:
             return namespace(array).broadcast_to(array, shape).reshape(-1, *shape[2:])
 
         rows = self.rows
-        return Rows(flat(rows.y, 2), flat(rows.t, 1), flat(rows.dt, 1), flat(rows.u, 2))
+        return Rows(flat(rows.y, 2), flat(rows.t, 1), flat(rows.dt, 1), flat(rows.u, 2), rows.dated)
+
+    def last_intervals(self) -> np.ndarray:
+        """The `dt` at each track's last step: that of the step before, or 1 if there is none."""
+        dt = np.asarray(self.end_to_end().dt)
+        return np.where(self.lengths > 1, dt[np.maximum(np.cumsum(self.lengths) - 2, 0)], 1.0)
 
     def locate(self, bad: np.ndarray, per_track: bool) -> str:
         """Where the first true entry is, in words."""
@@ -67,6 +74,11 @@ class Data:
             return f"step {first[0]}"
         prefix = f"{name_track(int(first[0]), self.ids)}, " if self.batched else ""
         return f"{prefix}step {first[1]}"
+
+
+def intervals_differ(a: np.ndarray, b: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Whether they do by more than the rounding of the times near which they were taken."""
+    return abs(a - b) > 4 * np.spacing(abs(times) + np.maximum(a, b))
 
 
 def name_track(index: int, ids: tuple[Hashable, ...] | None) -> str:
@@ -97,7 +109,7 @@ def read_data(y: Any, times: Any, inputs: Any) -> Data:
 
 
 def _read_arrays(y: Any, times: Any, inputs: Any) -> Data:
-    if isinstance(y, list | tuple) and len({len(r) for r in y if np.ndim(r) > 0}) > 1:
+    if isinstance(y, list | tuple) and len({len(row) for row in y if has_rows(row)}) > 1:
         raise ValueError("The entries of y differ in length. For ragged tracks, use Tracks(y).")
     y = as_floats(y, "y")
     if y.ndim not in (1, 2, 3) or y.size == 0:
@@ -110,6 +122,7 @@ def _read_arrays(y: Any, times: Any, inputs: Any) -> Data:
     y = y if batched else y.reshape(1, len(y), -1)
     count, steps = y.shape[:2]
     t = dt = u = None
+    dated = False
     if times is not None:
         t = as_times(_unmarked(times))
         if t.shape not in [(steps,), *([(count, steps)] if batched else [])]:
@@ -117,6 +130,7 @@ def _read_arrays(y: Any, times: Any, inputs: Any) -> Data:
             raise ValueError(
                 f"times has shape {t.shape}; expected {(steps,)}{either}: the time of each step."
             )
+        dated = t.dtype.kind in "mM"
         t, dt = in_seconds(t), intervals(t)
     if inputs is not None:
         u = as_floats(_unmarked(inputs), "inputs")
@@ -129,7 +143,7 @@ def _read_arrays(y: Any, times: Any, inputs: Any) -> Data:
                 f"inputs has shape {given}; expected ({steps},) or ({steps}, k){either}. There is "
                 "one row for each step, and the last moves nothing."
             )
-    return Data(Rows(y, t, dt, u), np.full(count, steps), ragged=False, batched=batched)
+    return Data(Rows(y, t, dt, u, dated), np.full(count, steps), ragged=False, batched=batched)
 
 
 def _is_loose(y: AnyArray) -> bool:
@@ -156,6 +170,6 @@ def _check(data: Data) -> None:
     rows = data.rows
     y = None if data.complete else rows.y
     refuse("y", y, 3, np.isinf, "is infinite at {}; expected a number, or NaN if missing.")
-    refuse("inputs", rows.u, 3, not_finite, "is NaN or infinite at {}; expected finite values.")
+    refuse("inputs", rows.u, 3, np.isinf, "is NaN or infinite at {}; expected finite values.")
     refuse("times", rows.t, 2, not_finite, "is missing or infinite at {}; expected finite times.")
     refuse("times", rows.dt, 2, backwards, "goes backwards at {}; expected times in order.")

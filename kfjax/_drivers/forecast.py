@@ -8,13 +8,16 @@ import numpy as np
 from jaxtyping import Shaped
 
 from kfjax._backend.records import record
-from kfjax._drivers.data import read_data
+from kfjax._drivers.data import Data, intervals_differ, read_data
 from kfjax._drivers.estimates import Estimates, last_steps
-from kfjax._drivers.run import filter
+from kfjax._drivers.problem import prepare
+from kfjax._drivers.run import estimate, fields
+from kfjax._drivers.sequential import Filter
 from kfjax._methods.method import Method
 from kfjax._model.arrays import AnyArray, as_floats, as_times, in_seconds, is_traced, namespace
 from kfjax._model.model import Model
 from kfjax._model.tracks import Rows, assemble
+from kfjax._model.usage import update_reads_dt
 from kfjax._model.values import resolve
 
 
@@ -63,6 +66,10 @@ def forecast(
             `(tracks, h)`: how long after a track's last measurement each forecast is for.
         future_inputs: The inputs at the steps ahead, `(h,)`, `(h, k)` or `(tracks, h, k)`. The
             last row of `inputs` carries the state to the first of them.
+
+    Raises:
+        ValueError: If the sensor reads `dt`, and the lead times do not continue the data's last
+            interval evenly.
     """
     data = read_data(y, times, inputs)
     rows, lengths = data.end_to_end(), data.lengths
@@ -86,19 +93,36 @@ def forecast(
         dt = xp.where(np.isin(np.arange(len(dt)), ends - 1), xp.repeat(lead[:, 0], lengths), dt)
         ahead = xp.diff(lead, axis=1, append=lead[:, -1:])
         t, dt = extended(t, t[ends - 1][:, None] + lead), extended(dt, ahead)
-        longer = dataclasses.replace(longer, t=t, dt=dt)
+        longer = dataclasses.replace(longer, t=t, dt=dt, dated=rows.dated)
     if rows.u is not None:
         u = _future_inputs(future_inputs, (tracks, steps, rows.u.shape[-1]))
         longer = dataclasses.replace(longer, u=extended(rows.u, u))
 
-    keep = "measurement_mean", "measurement_cov"
-    run = filter(model, assemble(longer, lengths + steps, data.ids), method=method, keep=keep)
+    whole = read_data(assemble(longer, lengths + steps, data.ids), None, None)
+    whole = dataclasses.replace(whole, steps_ahead=steps)
+    problem = prepare(model, whole, method, may_chain=True)
+    run = estimate(problem, whole, Filter(fields(problem, ["measurement_mean", "measurement_cov"])))
+    if rows.t is not None and update_reads_dt(problem.model.sensor, problem.method):
+        _check_even(data, rows.t[ends - 1], lead)
     last = lengths - 1 if rows.t is None else rows.t[ends - 1]
     when = last[:, None] + lead
     if times is not None and not is_traced(run) and as_times(resolve(times)).dtype.kind == "M":
         when = np.round(when * 1e6).astype("datetime64[us]")
     result = as_forecast(last_steps(run, steps), lead, when)
     return result if data.batched else result[0]
+
+
+def _check_even(data: Data, last_times: AnyArray, lead: AnyArray) -> None:
+    """If an update reads `dt`, the choice of lead times would change the last one that is made."""
+    if not is_traced((data.rows.dt, lead)):
+        steps, assumed = np.diff(lead, prepend=0), data.last_intervals()[:, None]
+        if not intervals_differ(steps, assumed, abs(last_times[:, None]) + lead).any():
+            return
+    raise ValueError(
+        "The update depends on dt, the interval to the next step, so each forecast would depend on "
+        "the other lead times. They must continue the data's last interval evenly, and cannot be "
+        "traced. For others, put each step's interval in the inputs, and have the sensor name u."
+    )
 
 
 def _lead_times(horizon: Any, timed: bool, tracks: int) -> Any:

@@ -42,6 +42,7 @@ class Group:
     length: PerTrack | None  # None if none is padded
     index: PerTrack | None  # of each step, in its own track
     members: AnyArray | None  # each track's index in the whole; None if this is the whole
+    uses: Static | None = None  # given if the inputs or the model may hold NaN that is never used
 
     @property
     def shape(self) -> tuple[int, ...]:

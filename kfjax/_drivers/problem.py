@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float
 
 from kfjax._backend.config import Tuning, current_tuning
 from kfjax._backend.records import STATIC, record
+from kfjax._drivers.cautions import warn_of_mistakes
 from kfjax._drivers.chains import chained, for_chains
 from kfjax._drivers.data import Data
 from kfjax._drivers.groups import Group, group
@@ -19,14 +19,15 @@ from kfjax._drivers.launch import Job, Kernel, launch
 from kfjax._drivers.parallel import in_parallel
 from kfjax._drivers.patterns import Pattern
 from kfjax._drivers.sequential import likelihood
-from kfjax._drivers.system import Labels, system_of
+from kfjax._drivers.system import Labels, System, system_of
 from kfjax._drivers.track import Outcome
+from kfjax._drivers.unused import uses_of
 from kfjax._methods.method import Method
 from kfjax._methods.parallel import Parallel
-from kfjax._model.arrays import AnyArray, is_traced, namespace
-from kfjax._model.faults import NumericalWarning
+from kfjax._model.arrays import AnyArray, namespace
 from kfjax._model.model import Model
 from kfjax._model.places import Place, placed, places
+from kfjax._model.values import Static
 
 
 @record
@@ -95,24 +96,29 @@ def prepare(
     for place, leaf in values:
         if place.leading:
             _check_axes(place, leaf, data)
-    dtype = working_dtype(data.rows.y, [leaf for _, leaf in values])
-    if dtype == np.float32:
-        _check_precision(system.noise, data.rows.y)
-    layout = group(data, system.shares_covariances, chained(system, data) if may_chain else None)
+    dtype = working_dtype(data.rows.y, system, extra)
+    uses = uses_of(system.model, system.leaves_with_nan, data)
+    warn_of_mistakes(system, data, dtype)
+    chains = chained(system, data) if may_chain else None
+    groups, order, ends = group(data, system.shares_covariances, chains)
+    if uses is not None:
+        groups = tuple(dataclasses.replace(part, uses=Static(uses)) for part in groups)
     tuning = current_tuning()
     tuning = dataclasses.replace(tuning, devices=data.devices) if data.devices else tuning
     model, method, patterns = system.model, system.method, system.patterns
-    problem = Problem(model, method, extra, *layout, patterns, system.labels, dtype, tuning)
+    problem = Problem(
+        model, method, extra, groups, order, ends, patterns, system.labels, dtype, tuning
+    )
     # Arrays that were made under a mesh would stay on it.
     if extra is None and not jax.sharding.get_abstract_mesh().axis_names:
         vars(problem)["flat"] = system.flat
     return problem
 
 
-def working_dtype(y: AnyArray, leaves: list[AnyArray]) -> Any:
-    """JAX's default, unless the data and all the model's arrays are float32."""
-    arrays = (x for x in leaves if x.ndim and jnp.issubdtype(x.dtype, jnp.floating))
-    single = y.dtype.itemsize <= 4 and all(x.dtype.itemsize <= 4 for x in arrays)
+def working_dtype(y: AnyArray, system: System, extra: Any) -> Any:
+    """JAX's default, unless both the data and the model are in float32."""
+    single = y.dtype.itemsize <= 4 and system.is_single_precision
+    single = single and all(x.dtype != np.float64 for x in jax.tree.leaves(extra))
     return np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(np.float64)
 
 
@@ -155,25 +161,4 @@ def _check_axes(place: Place, leaf: AnyArray, data: Data) -> None:
         raise ValueError(
             f"{name} is PerStep with {given} entries; expected {steps}, one for each step. In the "
             "dynamics, entry t carries the state from step t to t + 1, and the last moves nothing."
-        )
-
-
-def _check_precision(std: np.ndarray | None, y: AnyArray) -> None:
-    """Warn if float32 cannot hold the measurements to within their noise."""
-    if std is None or is_traced(y):
-        return
-    y = np.asarray(y)
-    if max(np.fmax.reduce(y, None), -np.fmin.reduce(y, None)) * 2.0**-23 < min(std.tolist()):
-        return  # as is usual, and quicker to tell
-    columns = np.moveaxis(y, -1, 0)
-    largest = np.array([max(np.fmax.reduce(c, None), -np.fmin.reduce(c, None)) for c in columns])
-    step = np.spacing(np.nan_to_num(largest).astype(np.float32))
-    if len(std) in (1, len(step)) and (coarse := (step > std) & (std > 0)).any():
-        i = int(np.argmax(coarse))
-        warnings.warn(
-            f"In float32, rounding exceeds the noise: component {i} of y reaches {largest[i]:.3g}, "
-            f"where numbers are {step[i]:.2g} apart, but its noise has a standard deviation of "
-            f"{std[i % len(std)]:.2g}. Call kfjax.setup() for float64, or subtract an origin.",
-            NumericalWarning,
-            stacklevel=5,
         )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from kfjax._backend.loops import select
-from kfjax._drivers.track import Frame, Outcome, Tally, Track
+from kfjax._drivers.track import Frame, Outcome, Tally, Track, abandoned_if_failed
 from kfjax._methods.gaussian import GaussianFilter, is_broken, total_variance
 from kfjax._methods.method import Belief, Details, Method
 from kfjax._model.faults import Fault, fault_if, first_of
@@ -45,12 +45,14 @@ def advance(
         filtered = select(frame.real, filtered, predicted)
         following = select(frame.moves, following, filtered)
     mean, cov = method.moments(predicted, step)
-    details: dict[str, Any] = {"predicted_mean": mean, "predicted_cov": cov, **found}
+    details: dict[str, Any] = {"predicted_mean": mean, "predicted_cov": cov}
+    details |= frame.without_unknown(found)
     if "gain" in details:  # tracing the dynamics again is slow, so it waits until it is asked for
         F = _transition_matrix(method, filtered, step) if "predictor_gain" in keep else None
         details["predictor_gain"] = None if F is None else F @ details["gain"]
     log_likelihood = select(frame.real, log_likelihood, jnp.zeros_like(log_likelihood))
-    return (following, tally.add(log_likelihood, fault)), filtered, details
+    tally = tally.add(log_likelihood, fault)
+    return (abandoned_if_failed(following, tally, step), tally), filtered, details
 
 
 def _transition_matrix(method: Method, belief: Belief, step: Step) -> Float[Array, "n n"]:

@@ -17,7 +17,7 @@ from kfjax._model.choices import draw_components, draw_move, draw_start, switchi
 from kfjax._model.faults import Fault, fault_if, first_of
 from kfjax._model.model import Model, Step
 from kfjax._model.places import placed
-from kfjax._model.tracks import Rows, Tracks, assemble
+from kfjax._model.tracks import Tracks, assemble
 from kfjax._model.values import PerTrack
 
 
@@ -85,7 +85,7 @@ def simulate(
     if not data.ragged:
         return result(drawn.state, drawn.y, *(getattr(drawn, name) for name in names))
     rows = data.rows
-    y = assemble(Rows(drawn.rows("y"), rows.t, rows.dt, rows.u), data.lengths, None)
+    y = assemble(dataclasses.replace(rows, y=drawn.rows("y")), data.lengths, None)
     ends = np.cumsum(data.lengths)[:-1]
     states, *rest = (np.split(drawn.rows(name), ends) for name in ("state", *names))
     return result(states, y, *rest)

@@ -14,15 +14,17 @@ from jaxtyping import Array, ArrayLike
 from kfjax._backend.config import current_tuning
 from kfjax._backend.packing import Layout
 from kfjax._backend.unroll import Program
+from kfjax._drivers.cautions import warn_of_ignored_inputs
 from kfjax._drivers.flat import FlatShape, flattened
 from kfjax._drivers.state import FAULT, Contents, State, pack
 from kfjax._drivers.system import system_of
-from kfjax._drivers.track import Tally
+from kfjax._drivers.track import Tally, abandoned_if_failed
 from kfjax._methods.method import Method
 from kfjax._model.arrays import as_floats, is_traced
 from kfjax._model.faults import Fault, NumericalWarning, fault_if, first_of
 from kfjax._model.functions import Instant
 from kfjax._model.model import Model, Step
+from kfjax._model.usage import reads_inputs
 from kfjax._model.values import resolve
 
 # The most operations in a step that is written out entry by entry: for XLA, and for Python, which
@@ -70,7 +72,7 @@ def update(
 
 
 def _predict(before: Contents, method: Method, step: Step) -> tuple[Any, Tally]:
-    belief, fault = method.predict(before.belief, step)
+    belief, fault = method.predict(abandoned_if_failed(before.belief, before.tally, step), step)
     fault = first_of(fault_if(~(step.now.dt >= 0), Fault.TIME), fault)
     return belief, before.tally.add(jnp.zeros_like(step.now.t), fault, steps=0)
 
@@ -107,6 +109,9 @@ def _apply(
     key = action, layout, current_tuning().unroll, tuple(given), *sizes
     if (routine := routines.get(key)) is None:
         routine = routines[key] = _routine(shape, *key)
+        # An update may be given one of several sensors, of which only some read the inputs.
+        if u is not None and action is _predict and not reads_inputs(model):
+            warn_of_ignored_inputs(stacklevel=4)
     if lists is not None and (_CONCRETE.issuperset(map(type, args)) or not is_traced(args)):
         after = routine.on_host(args, arrays, lists)
     if after is None:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax._drivers.data import Data, read_data
+from kfjax._drivers.data import Data, intervals_differ, name_track, read_data
 from kfjax._drivers.estimates import Estimates, collect
 from kfjax._drivers.problem import prepare
 from kfjax._drivers.run import fields
@@ -18,6 +18,7 @@ from kfjax._methods.parallel import Parallel
 from kfjax._model.model import Model
 from kfjax._model.places import placed
 from kfjax._model.tracks import Rows
+from kfjax._model.usage import update_reads_dt
 from kfjax._model.values import PerTrack
 
 
@@ -35,6 +36,10 @@ def stream(
 
     Yields:
         The estimates for each chunk.
+
+    Raises:
+        ValueError: If the sensor reads `dt`, and the interval between two chunks differs from the
+            one before it. The last update of a chunk is made before that interval is known.
     """
     if isinstance(method, Parallel) or any(p.per_step for p, _ in placed((model, method))):
         raise ValueError(
@@ -42,9 +47,12 @@ def stream(
             "inputs of each chunk's Tracks, and name u in the model's functions."
         )
     last = carried = None
+    reads_dt = False
     for chunk in chunks:
         data = read_data(chunk, None, None)
         joined = _after(last, data)
+        if reads_dt and last is not None:
+            _check_intervals(last, joined)
         problem = prepare(model, joined, method, carried)
         outcomes = problem.run(
             _Resumed(fields(problem, keep), last is not None), batched=data.batched
@@ -52,6 +60,8 @@ def stream(
         ends = [outcome.fields.pop("end") for outcome in outcomes]
         carried = jax.tree.map(lambda *parts, p=problem: p.by_track(list(parts)), *ends)
         carried = jax.tree.map(PerTrack, carried) if data.batched else carried
+        if last is None and joined.rows.dt is not None:
+            reads_dt = update_reads_dt(problem.model.sensor, problem.method)
         last = _last_rows(joined)
         yield collect(problem, data, outcomes)
 
@@ -93,18 +103,34 @@ def _after(last: Rows | None, data: Data) -> Data:
         first = np.zeros(tracks) if last is None else np.asarray(last.t) + 1
         t = np.arange(len(rows.y)) + np.repeat(first - starts, data.lengths)
     if last is None:
-        return dataclasses.replace(data, rows=Rows(rows.y, t, dt, rows.u), ragged=True)
+        return dataclasses.replace(data, rows=dataclasses.replace(rows, t=t), ragged=True)
     if (gap := t[starts] - np.asarray(last.t)).min() < 0:
         raise ValueError(
             f"The times of track {gap.argmin()} go backwards from one chunk to the next."
         )
     pairs = (rows.y, np.nan), (t, last.t), (dt, gap), (rows.u, last.u)
-    joined = Rows(*(x if x is None else np.insert(np.asarray(x), starts, y, 0) for x, y in pairs))
+    y, t, dt, u = (x if x is None else np.insert(np.asarray(x), starts, y, 0) for x, y in pairs)
+    joined = Rows(y, t, dt, u, rows.dated)
     return dataclasses.replace(data, rows=joined, lengths=data.lengths + 1, ragged=True)
 
 
 def _last_rows(data: Data) -> Rows:
-    return jax.tree.map(lambda x: np.asarray(x)[np.cumsum(data.lengths) - 1], data.rows)
+    """Of each track, with the `dt` that the run gave it."""
+    rows = jax.tree.map(lambda x: np.asarray(x)[np.cumsum(data.lengths) - 1], data.rows)
+    return rows if rows.dt is None else dataclasses.replace(rows, dt=data.last_intervals())
+
+
+def _check_intervals(last: Rows, joined: Data) -> None:
+    """An update that reads `dt` has been made before the next time was known."""
+    gaps = np.asarray(joined.rows.dt)[np.cumsum(joined.lengths) - joined.lengths]
+    assumed = np.asarray(last.dt)
+    for i in np.flatnonzero(intervals_differ(gaps, assumed, np.asarray(last.t)))[:1]:
+        raise ValueError(
+            f"The update depends on dt, the interval to the next step. At the end of the last "
+            f"chunk of {name_track(int(i), joined.ids)} that was taken to be {assumed[i]:.6g}, but "
+            f"it is {gaps[i]:.6g}. Put each step's interval in the inputs, and have the sensor "
+            "name u, or filter the series in one call."
+        )
 
 
 def _columns(rows: Rows) -> list[Any]:

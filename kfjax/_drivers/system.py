@@ -10,6 +10,7 @@ import numpy as np
 
 from kfjax._backend.records import STATIC, record
 from kfjax._drivers.patterns import Pattern, pattern_of
+from kfjax._drivers.unused import leaves_that_may_hold_nan
 from kfjax._methods.default import method_for
 from kfjax._methods.gaussian_sum import GaussianSum
 from kfjax._methods.method import Method
@@ -17,10 +18,12 @@ from kfjax._methods.outliers import Robust
 from kfjax._model.arrays import AnyArray, is_traced
 from kfjax._model.checks import check_values
 from kfjax._model.choices import find
+from kfjax._model.dynamics import AbstractDynamics, TimeScale
 from kfjax._model.functions import untraced
 from kfjax._model.model import Model
 from kfjax._model.places import Place, placed
 from kfjax._model.remembered import remembered
+from kfjax._model.usage import nodes, reads_inputs
 from kfjax._model.values import as_arrays
 
 
@@ -61,7 +64,38 @@ class System:
             return None
         leading, R = found[0][0].leading, np.asarray(found[0][1])
         R = np.diagonal(R, axis1=-2, axis2=-1) if R.ndim - leading == 2 else R
-        return np.sqrt(R.max(tuple(range(leading)))).reshape(-1)
+        return np.sqrt(np.fmax.reduce(R, tuple(range(leading)), initial=0)).reshape(-1)
+
+    @functools.cached_property
+    def is_single_precision(self) -> bool:
+        """Whether the model has been written in float32, rather than just holding some data.
+
+        Python numbers take no side. A float32 number, vector or series, such as a prior mean or a
+        variance, often comes from the measurements, so it takes a fixed matrix to decide.
+        """
+        floats = [(p, x) for p, x in self.values if jnp.issubdtype(x.dtype, jnp.floating)]
+        if any(x.ndim and x.dtype.itemsize > 4 for _, x in floats):
+            return False
+        has_matrix = any(x.ndim >= 2 and not place.leading for place, x in floats)
+        return has_matrix or all(x.dtype.itemsize <= 4 for _, x in floats)
+
+    @functools.cached_property
+    def reads_inputs(self) -> bool:
+        return reads_inputs(self.model) or not all(map(_is_kfjaxs, nodes(self.method)))
+
+    @functools.cached_property
+    def leaves_with_nan(self) -> tuple[int, ...]:
+        return leaves_that_may_hold_nan(self.model)
+
+    @functools.cached_property
+    def time_scales(self) -> list[TimeScale]:
+        parts = [x for x in nodes(self.model.dynamics) if isinstance(x, AbstractDynamics)]
+        return [scale for part in parts for scale in part.time_scales()]
+
+
+def _is_kfjaxs(node: Any) -> bool:
+    """False for a method of the user's own, which may read anything."""
+    return not isinstance(node, Method) or type(node).__module__.startswith("kfjax.")
 
 
 @remembered

@@ -13,11 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._backend.loops import recomputed
 from kfjax._drivers.patterns import Pattern, impose
-from kfjax._methods.method import Details, Method
+from kfjax._methods.method import Belief, Details, Method
 from kfjax._model.faults import Code, first_of
 from kfjax._model.functions import Instant
 from kfjax._model.model import Step
 from kfjax._model.places import places
+from kfjax._model.usage import is_integrated
 from kfjax._model.values import resolve
 
 Carry = TypeVar("Carry")
@@ -36,6 +37,19 @@ class Frame(NamedTuple):
     real: Bool[Array, ""] | bool  # false in the padding after the track's end
     moves: Bool[Array, ""]  # whether a real step follows
     extra: Any
+    # The components of y that cannot be predicted, since the sensor's values or inputs are missing.
+    unknown: Bool[Array, " m"] | None = None
+
+    def without_unknown(self, details: Details) -> Details:
+        """An update's details, with NaN for a prediction of y that rests on a stand-in."""
+        if self.unknown is None:
+            return details
+        masks = {
+            "measurement_mean": self.unknown,
+            "measurement_cov": self.unknown[:, None] | self.unknown[None, :],
+        }
+        named = masks.keys() & details.keys()
+        return details | {name: jnp.where(masks[name], jnp.nan, details[name]) for name in named}
 
 
 class Tally(NamedTuple):
@@ -63,6 +77,23 @@ class Tally(NamedTuple):
         ok = self.fault == 0
         total = jnp.where(ok, self.log_likelihood, jnp.nan)
         return Outcome(total, self.fault, jnp.where(ok, -1, self.sound_steps), fields)
+
+
+def abandoned_if_failed(belief: Belief, tally: Tally, step: Step) -> Belief:
+    """NaN once a track has failed, if the dynamics are integrated, for an integrator skips NaN.
+
+    Otherwise a track that is stuck would take `max_substeps` in every later gap.
+    """
+    if not is_integrated(step.model.dynamics):
+        return belief
+
+    def abandoned(x: Array) -> Array:
+        if not jnp.issubdtype(x.dtype, jnp.floating):
+            return x
+        # A product, because the back end then still knows which entries are zero.
+        return x * jnp.where(tally.fault == 0, 1, jnp.nan).astype(x.dtype)
+
+    return jax.tree.map(abandoned, belief)
 
 
 class Outcome(NamedTuple):
@@ -143,12 +174,16 @@ class Track:
             index, real = group.index, True
         seen = group.y == group.y if group.seen is None else group.seen
         seen = jnp.broadcast_to(seen, group.y.shape) & real
+        moves, u, unknown = index < length - 1, group.u, None
+        if group.uses is not None:
+            leaves, u, unknown = group.uses.filled(leaves, u, seen, moves | (index == 0))
+            model = self._parts(leaves)[0]
         dtype = group.y.dtype
         t = index.astype(dtype) if group.t is None else group.t
         timed = group.dt is not None
-        now = Instant(t, group.dt if timed else jnp.ones((), dtype), group.u, timed)
+        now = Instant(t, group.dt if timed else jnp.ones((), dtype), u, timed)
         step = Step(model, now, group.y, seen)
-        return Frame(method, step, index, real, index < length - 1, extra)
+        return Frame(method, step, index, real, moves, extra, unknown)
 
     def _parts(self, leaves: list[Array]) -> Any:
         return resolve(jax.tree.unflatten(self.structure, impose(self.patterns, leaves)))

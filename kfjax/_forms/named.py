@@ -11,6 +11,7 @@ from kfjax._forms.factored import UD, SquareRoot
 from kfjax._forms.form import Form
 from kfjax._forms.information import Information, SingularInformation
 from kfjax._model.arrays import is_traced
+from kfjax._model.checks import known_correlations
 from kfjax._model.diffuse import Diffuse, is_diffuse
 from kfjax._model.model import Model
 from kfjax._model.places import placed
@@ -76,6 +77,7 @@ def _require_inverse(part: Any, owner: str, name: str) -> None:
         singular = (variances <= 0).any()
         if rank == 2 and not singular:
             correlation = cov / np.sqrt(variances[..., :, None] * variances[..., None, :])
+            correlation = known_correlations(correlation)
             singular = (np.linalg.matrix_rank(correlation, hermitian=True) < cov.shape[-1]).any()
         if singular:
             raise ValueError(

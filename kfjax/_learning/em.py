@@ -124,7 +124,7 @@ class EMSteps:
         (mean, cov), u, cases = moments, self.data.rows.u, self.cases[part]
         columns = {"x": mean, "1": np.ones((len(mean), 1))}
         if u is not None:
-            u = np.asarray(u).reshape(-1, u.shape[-1])
+            u = np.nan_to_num(np.asarray(u)).reshape(-1, u.shape[-1])  # a NaN here is unused
             columns["u"] = np.tile(u, (len(mean) // len(u), 1))
         z = np.concatenate([columns[kind] for kind in kinds], 1)
         products = z[:, :, None] * z[:, None, :]

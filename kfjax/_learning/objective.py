@@ -56,7 +56,9 @@ class Parts(Source):
     @staticmethod
     def whole(problem: Problem, tracks: int) -> "Parts":
         # Left in NumPy, the data would be copied again for every evaluation.
-        problem = dataclasses.replace(problem, groups=jax.device_put(problem.groups))
+        # It is copied once, because standard errors come later, when its buffer may be refilled.
+        groups = jax.device_put(jax.tree.map(np.array, problem.groups))
+        problem = dataclasses.replace(problem, groups=groups)
         return Parts([Part(problem, np.arange(tracks), np.ones(tracks))], tracks)
 
     def score(self, slots: Slots, params: Params) -> Score:

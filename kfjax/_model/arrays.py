@@ -1,5 +1,6 @@
 """Turning what users pass (lists, masked arrays, dates, tracers) into arrays of numbers."""
 
+import collections
 from typing import Any, TypeAlias
 
 import jax
@@ -24,18 +25,18 @@ def namespace(*arrays: Any) -> Any:
 
 
 def as_floats(value: Any, name: str) -> AnyArray:
-    """`value` as an array of floats. Masked entries become NaN."""
+    """`value` as an array of floats. Masked entries, and pandas' NA, become NaN."""
     if isinstance(value, np.ndarray) and type(value) is np.ndarray and value.dtype.kind == "f":
         return value
     if value is None:
         raise ValueError(f"{name} must be a number or an array of numbers, but is None.")
     try:
-        if isinstance(value, jax.Array) or is_traced(value):
-            array = jnp.asarray(value) if not isinstance(value, jax.Array) else value
-        elif _holds_mask(value):
-            array = np.ma.array(value, dtype=float).filled(np.nan)
+        if isinstance(value, jax.Array):
+            array = value
+        elif is_traced(value):
+            array = jnp.asarray(_unmasked(value))
         else:
-            array = np.asarray(value)
+            array = _as_array(value)
         if array.dtype.kind in "cmMSU":
             raise TypeError(f"it holds {array.dtype} values")
         return array if array.dtype.kind == "f" else array.astype(float)
@@ -46,6 +47,11 @@ def as_floats(value: Any, name: str) -> AnyArray:
         ) from None
 
 
+def has_rows(value: Any) -> bool:
+    """Whether it is a list or an array, rather than a number."""
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
 def as_count(value: Any, name: str, least: int = 1) -> int:
     """An argument that says how many."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
@@ -53,23 +59,44 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def _holds_mask(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(isinstance(item, np.ma.MaskedArray) for item in value)
-    return isinstance(value, np.ma.MaskedArray)
+def _as_array(value: Any) -> np.ndarray:
+    """`np.asarray`, with NaN (or for times, NaT) wherever an entry is marked as missing."""
+    array = np.asarray(_unmasked(value))
+    if array.dtype != object or not array.size:
+        return array
+    return np.asarray(np.frompyfunc(_nan_if_missing, 1, 1)(array), object)
+
+
+def _nan_if_missing(entry: Any) -> Any:
+    missing = entry is np.ma.masked or type(entry).__name__ == "NAType"
+    return np.nan if missing else entry
+
+
+def _unmasked(value: Any) -> Any:
+    """`value`, with the masked arrays at any depth of its lists filled."""
+    if isinstance(value, np.ma.MaskedArray):
+        if value.dtype.kind in "mM":
+            return np.where(value.mask, np.array("NaT", value.dtype), value.data)
+        return np.where(value.mask, np.nan, value.data) if np.ma.is_masked(value) else value.data
+    if isinstance(value, list | tuple | collections.deque):
+        containers = np.ma.MaskedArray | list | tuple | collections.deque
+        if any(issubclass(kind, containers) for kind in set(map(type, value))):
+            return [_unmasked(item) for item in value]
+    return value
 
 
 def as_times(value: Any, name: str = "times") -> AnyArray:
     """`value` as an array of times, in the type that keeps their differences exact."""
     if is_traced(value):
         return jnp.asarray(value)
-    if _holds_mask(value):
-        return as_floats(value, name)
-    array = np.asarray(value)
+    array = np.asarray(_unmasked(value))
     if array.dtype == object and array.size:
         first = array.flat[0]
         if hasattr(first, "total_seconds"):
             return array.astype("timedelta64[us]")
+        if any(hasattr(time, "start_time") for time in array.flat[:2]):  # pandas' periods
+            starts = [getattr(time, "start_time", time).to_datetime64() for time in array.flat]
+            return np.array(starts, "datetime64[us]").reshape(array.shape)
         if getattr(first, "tzinfo", None) is not None:
             utc = [time.replace(tzinfo=None) - time.utcoffset() for time in array.flat]
             array = np.array(utc, dtype=object).reshape(array.shape)

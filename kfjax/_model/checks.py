@@ -28,12 +28,20 @@ def check_values(tree: Any, owner: str = "") -> None:
                 f"{name} has shape {value.shape}, but PerTrack(PerStep(a)) needs an axis of tracks "
                 "and then one of steps."
             )
-        bad = np.isnan(value) if place.kind == "params" else ~np.isfinite(value)
+        bad = np.isinf(value) & (place.kind != "params")
+        if not may_hold_nan(name, place):
+            bad |= np.isnan(value)
         _refuse(bad, name, place, "must be finite, but holds NaN or infinity")
         if place.kind in ("covariance", "covariances"):
             check_covariance(value, name, place)
         if place.kind in ("weights", "probabilities") and value.ndim > place.leading:
             _check_weights(value, name, place)
+
+
+def may_hold_nan(name: str, place: Place) -> bool:
+    """A sensor's value for a step may, if y is missing there. That is checked before each run."""
+    of_a_step = name.startswith("sensor.") and place.per_step and place.learnable is None
+    return of_a_step and place.kind in ("covariance", "selector", "vector", "params")
 
 
 def _check_weights(value: np.ndarray, name: str, place: Place) -> None:
@@ -64,8 +72,19 @@ def check_covariance(value: np.ndarray, name: str, place: Place) -> None:
     indefinite = "must be a covariance, but is not positive semidefinite"
     _refuse(abs(value) > (1 + allowance) * scale, name, place, indefinite)
     if shape[0] > 2:
-        correlation = value / np.where(scale == 0, 1, scale)
+        correlation = known_correlations(value / np.where(scale == 0, 1, scale))
         _refuse(np.linalg.eigvalsh(correlation) < -allowance, name, place, indefinite)
+
+
+def known_correlations(correlation: np.ndarray) -> np.ndarray:
+    """Correlation matrices in which each component that has NaN is made independent of the rest."""
+    nan = np.isnan(correlation)
+    if not nan.any():
+        return correlation
+    no_variance = np.diagonal(nan, axis1=-2, axis2=-1)
+    known = ~no_variance & ~(nan & ~no_variance[..., None, :]).any(-1)
+    both_known = known[..., :, None] & known[..., None, :]
+    return np.where(both_known, correlation, np.eye(nan.shape[-1]))
 
 
 def _refuse(bad: np.ndarray, name: str, place: Place, complaint: str) -> None:

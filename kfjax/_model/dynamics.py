@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +27,14 @@ from kfjax._model.shapes import as_matrix, as_vector
 from kfjax._model.values import as_value
 
 
+class TimeScale(NamedTuple):
+    """A period or other duration in a model, and the interval at which steps no longer show it."""
+
+    name: str
+    value: float
+    unresolved_from: float
+
+
 class AbstractDynamics(Readable):
     """Anything that gives, for each step, the map from this state to the next."""
 
@@ -41,6 +49,10 @@ class AbstractDynamics(Readable):
     @abc.abstractmethod
     def transition(self, now: Instant, like: Vector) -> Map:
         """The map at this step, for states of the size and type of `like`. Markers are off."""
+
+    def time_scales(self) -> list[TimeScale]:
+        """Those that a user may have meant in steps. They are checked against dates."""
+        return []
 
     def __check_init__(self) -> None:
         check_values(self, "dynamics")

@@ -53,8 +53,10 @@ _ADVICE = {
         "variance"
     ),
     Fault.INTEGRATION: (
-        "the gap to the next step is too long to integrate in max_substeps. Raise max_substeps, "
-        "tolerance or max_step, or add steps with missing measurements inside the gap"
+        "the integrator did not reach the next step in max_substeps. If f has a discontinuity, "
+        "such as sign(v) in dry friction, smooth it, as with tanh(v / v0), or take fixed steps "
+        "with tolerance=None and a max_step. If instead the gap is too long to integrate, raise "
+        "max_substeps, tolerance or max_step, or add steps with missing measurements inside it"
     ),
     Fault.TIME: "the time goes backwards, or is not finite. Sort the track by time",
     Fault.FORM: (

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from kfjax._model.memoised import Function, Memoised, NothingReturned, as_result
 from kfjax._model.printing import DERIVED, Readable
-from kfjax._model.values import Marker, Static, as_value, freeze, owned, resolve
+from kfjax._model.values import Marker, Static, as_value, freeze, resolve
 
 T = TypeVar("T")
 
@@ -90,7 +90,9 @@ def _as_param(value: Any, name: str) -> Any:
             return freeze(value)
     if isinstance(value, float):
         return np.asarray(value)
-    return owned(value) if eqx.is_array(value) else freeze(value)
+    if np.ma.isMaskedArray(value):
+        return as_value(value, name)
+    return freeze(value)
 
 
 def asked_for(function: Callable[..., Any], name: str, params: Mapping[str, Any]) -> dict[str, Any]:
@@ -145,6 +147,13 @@ class HasFunctions(Readable):
                 f"{name} must be written with jax.numpy: use jnp.sin for np.sin or math.sin, "
                 "jnp.array for np.array, and jnp.where for an `if` on the state."
             ) from error
+
+
+def names_argument(part: HasFunctions, argument: str) -> bool:
+    """Whether any function of this part takes that argument."""
+    fields = {name: vars(part).get(name) for name in _FUNCTION_FIELDS}
+    functions = {name: resolve(value) for name, value in fields.items() if is_function(value)}
+    return any(argument in asked_for(f, name, part.params) for name, f in functions.items())
 
 
 def memoise_functions(part: HasFunctions) -> None:

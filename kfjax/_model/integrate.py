@@ -102,7 +102,7 @@ class Integrator:
             growth = jnp.where(ratio < jnp.inf, 0.85 * lax.rsqrt(jnp.sqrt(ratio)), 0)
             following = jnp.minimum(step * jnp.clip(growth, 0.1, 4), longest)
             # Where even the rate is not finite, shorter steps cannot help: end with the NaN.
-            finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(end)))
+            finite = _is_finite(end)
             hopeless, accepted = ~finite & (~safe | (step < 1e-12)), finite & (ratio <= 1)
             return (
                 select(accepted | hopeless, end, z),
@@ -111,10 +111,15 @@ class Integrator:
                 count + 1,
             )
 
+        nothing_to_do = (~_is_finite(start)).astype(dt.dtype)  # as in a track that has failed
         z, done, _, _ = repeat_while(
             lambda state: (state[1] < 1) & (state[3] < self.max_substeps),
             attempt,
-            (start, jnp.zeros_like(dt), longest, jnp.int32(0)),
+            (start, nothing_to_do, longest, jnp.int32(0)),
             self.max_substeps,
         )
         return z, done >= 1
+
+
+def _is_finite(tree: Any) -> Bool[Array, ""]:
+    return jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(tree)))

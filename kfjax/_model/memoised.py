@@ -115,6 +115,11 @@ class Memoised:
             self._record(signature)
         return self._entries[signature].trace(*arrays)
 
+    def reads(self, argument: str) -> bool:
+        """Whether any trace so far does anything with the array that is passed under this name."""
+        calls = (key.structure.unflatten(x.trace.reads) for key, x in list(self._entries.items()))
+        return any(named.get(argument) is True for _, _, named in calls)
+
     def _record(self, signature: Signature) -> None:
         found = self._history.trace(self.function, signature)
         self._entries.setdefault(signature, _Entry(found.fingerprint, found, next(_clock)))

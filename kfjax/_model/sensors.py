@@ -43,6 +43,13 @@ class AbstractSensor(Readable):
     def check_states(self, names: tuple[str, ...]) -> None:
         """Raise a `ValueError` if this sensor was made for states other than these."""
 
+    def inner_sensors(self, components: range) -> list[tuple["AbstractSensor", range]]:
+        """If this gives these components of y, the sensors within it and those that each gives.
+
+        It lists none if it mixes their components, changes their values or reads the inputs.
+        """
+        return []
+
     def __check_init__(self) -> None:
         check_values(self, "sensor")
 

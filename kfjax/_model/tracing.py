@@ -53,6 +53,14 @@ class Trace:
     def __call__(self, *arrays: Any) -> Array:
         return jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *arrays)[0]
 
+    @property
+    def reads(self) -> list[bool]:
+        """For each argument, whether anything is done with it."""
+        jaxpr = self.closed.jaxpr
+        operands = [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)]
+        read = set(map(id, operands))
+        return [id(var) in read for var in jaxpr.invars]
+
 
 def trace(function: Callable[..., Array], types: Sequence[Any], *, nested: bool) -> Trace:
     """What `function` computes at present, for arguments of these types.

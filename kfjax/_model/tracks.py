@@ -1,13 +1,15 @@
 """Many tracks of different lengths."""
 
+import dataclasses
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
-from kfjax._backend.records import record
+from kfjax._backend.records import STATIC, record
 from kfjax._model.arrays import AnyArray, as_floats, as_times, in_seconds, intervals, namespace
 
 
@@ -19,6 +21,8 @@ class Rows:
     t: AnyArray | None = None
     dt: AnyArray | None = None
     u: AnyArray | None = None
+    # Whether the times were given as dates or durations, which now count in seconds.
+    dated: bool = dataclasses.field(default=False, metadata=STATIC)
 
 
 class Tracks(eqx.Module):
@@ -77,6 +81,7 @@ class Tracks(eqx.Module):
                 )
         if lengths.size == 0 or lengths.min() < 1:
             raise ValueError("lengths must list at least one track, each of at least one row.")
+        y, u = (x.copy() if isinstance(x, np.ndarray) else x for x in (y, u))
         return assemble(_rows(y, lengths, t, u), lengths, ids)
 
     def _fill(self, rows: Rows, lengths: np.ndarray, ids: Sequence[Hashable] | None) -> "Tracks":
@@ -130,10 +135,8 @@ class Tracks(eqx.Module):
         lengths = self.lengths[chosen]
         shift = self.starts[chosen] - (np.cumsum(lengths) - lengths)
         index = np.arange(lengths.sum()) + np.repeat(shift, lengths)
-        parts = (self.rows.y, self.rows.t, self.rows.dt, self.rows.u)
-        y, t, dt, u = (None if part is None else part[index] for part in parts)
         ids = None if self.ids is None else [self.ids[i] for i in chosen]
-        return assemble(Rows(y, t, dt, u), lengths, ids)
+        return assemble(jax.tree.map(lambda x: x[index], self.rows), lengths, ids)
 
     def __repr__(self) -> str:
         low, high = self.lengths.min(), self.lengths.max()
@@ -187,7 +190,7 @@ def _join(
 
 
 def _rows(y: AnyArray, lengths: np.ndarray, t: AnyArray | None, u: AnyArray | None) -> Rows:
-    dt = None
+    dt, dated = None, t is not None and t.dtype.kind in "mM"
     if t is not None:
         if t.ndim != 1:
             raise ValueError(f"times must have one entry per step, but has rows of {t.shape[1:]}.")
@@ -195,4 +198,4 @@ def _rows(y: AnyArray, lengths: np.ndarray, t: AnyArray | None, u: AnyArray | No
         last[np.cumsum(lengths) - 1] = True
         dt = namespace(t).where(last, 0.0, intervals(t))
         t = in_seconds(t)
-    return Rows(y.reshape(len(y), -1), t, dt, None if u is None else u.reshape(len(u), -1))
+    return Rows(y.reshape(len(y), -1), t, dt, None if u is None else u.reshape(len(u), -1), dated)

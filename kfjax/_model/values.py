@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from kfjax._model.arrays import AnyArray, as_floats, is_traced
+from kfjax._model.arrays import AnyArray, as_floats, has_rows, is_traced
 from kfjax._model.printing import Readable
 
 
@@ -134,7 +134,7 @@ class PerStep(Marker):
         self.lengths = None
         if isinstance(value, PerStep | PerTrack):
             raise ValueError("For a value per track and step, write PerTrack(PerStep(a)).")
-        if isinstance(value, list | tuple) and all(_has_rows(entry) for entry in value):
+        if isinstance(value, list | tuple) and all(has_rows(entry) for entry in value):
             lengths = np.array([len(entry) for entry in value], np.int64)
             if len(set(lengths)) > 1:
                 self.lengths = lengths.tobytes()
@@ -185,8 +185,8 @@ def resolve(tree: Any) -> Any:
 
 
 def freeze(tree: Any) -> Any:
-    """`tree` with nothing but arrays for leaves."""
-    return jax.tree.map(lambda x: x if eqx.is_array(x) else Static(x), tree)
+    """`tree` with nothing but arrays for leaves, which the caller can no longer change."""
+    return jax.tree.map(lambda x: owned(x) if eqx.is_array(x) else Static(x), tree)
 
 
 def as_arrays(tree: Any) -> Any:
@@ -218,8 +218,10 @@ def owned(array: AnyArray) -> AnyArray:
 
 
 def _with_leading_axis(value: Any, kind: str, unit: str) -> Any:
-    if not (eqx.is_array(value) and value.dtype.kind in "biuf") or np.ma.isMaskedArray(value):
-        value = as_value(value, f"The value of {kind}")  # whole numbers may be indices, so stay so
+    if eqx.is_array(value) and value.dtype.kind in "biuf" and not np.ma.isMaskedArray(value):
+        value = owned(value)  # whole numbers may be indices, so stay so
+    else:
+        value = as_value(value, f"The value of {kind}")
     if isinstance(value, Entries):
         raise ValueError(f"{kind} takes one array, such as {kind}(Positive(values)), not a list.")
     if any(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(value)):
@@ -228,10 +230,6 @@ def _with_leading_axis(value: Any, kind: str, unit: str) -> Any:
             f"Repeat it, as in np.full(number_of_{unit}s, value)."
         )
     return value
-
-
-def _has_rows(value: Any) -> bool:
-    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 
 def _is_marker(value: Any) -> bool:

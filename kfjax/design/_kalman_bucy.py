@@ -53,6 +53,7 @@ class KalmanBucy(Method):
     """
 
     cross_cov: Any = eqx.field(metadata=holds("matrix"))
+    update_reads_dt = True  # a reading lasts until the next step
 
     def __init__(self, *, cross_cov: Any = None) -> None:
         self.cross_cov = None if cross_cov is None else as_value(cross_cov, "cross_cov")

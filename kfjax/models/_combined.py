@@ -1,6 +1,7 @@
 """Sensors made of other sensors: one with a bias, and several side by side."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -87,6 +88,9 @@ class Biased(AbstractSensor):
     def check_states(self, names: tuple[str, ...]) -> None:
         self.sensor.check_states(names)
 
+    def inner_sensors(self, components: range) -> list[tuple[AbstractSensor, range]]:
+        return [(self.sensor, components)]
+
     def observation(self, now: Instant, like: Vector) -> Map:
         unbiased = self.sensor.observation(now, like)
         return _SideBySide.of([unbiased], like, self.shift(unbiased, like))
@@ -147,6 +151,15 @@ class Stack(AbstractSensor):
     def check_states(self, names: tuple[str, ...]) -> None:
         for part in self.parts:
             part.check_states(names)
+
+    def inner_sensors(self, components: range) -> list[tuple[AbstractSensor, range]]:
+        known = [_known_width(part) for part in self.parts]
+        rest = len(components) - sum(width or 0 for width in known)
+        widths = [rest if width is None else width for width in known]
+        if known.count(None) > 1 or min(widths) < 1 or sum(widths) != len(components):
+            return []
+        spans = itertools.pairwise(itertools.accumulate(widths, initial=components.start))
+        return [(part, range(*span)) for part, span in zip(self.parts, spans, strict=True)]
 
     def observation(self, now: Instant, like: Vector) -> Map:
         return _SideBySide.of([part.observation(now, like) for part in self.parts], like)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from kfjax._backend.linalg import identity
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.discretise import discretise
+from kfjax._model.dynamics import TimeScale
 from kfjax._model.functions import Instant
 from kfjax._model.maps import AffineMap, Map, Noise, Vector
 from kfjax._model.mixture import AbstractMixture
@@ -18,7 +19,14 @@ from kfjax._model.printing import Call, call_to
 from kfjax._model.shapes import as_covariance
 from kfjax._model.values import as_value
 from kfjax.models._layout import Axes, axes_in, axis_names, highest_order, state_names
-from kfjax.models._parameters import not_negative, parameter, positive, shape_of
+from kfjax.models._parameters import (
+    FORGOTTEN,
+    not_negative,
+    parameter,
+    positive,
+    shape_of,
+    time_scale,
+)
 from kfjax.models._stock import Motion, on_each_axis, series_or_formula
 
 
@@ -173,6 +181,10 @@ class Oscillator(_SameOnEachAxis):
     def _printed(self) -> Call:
         return call_to(oscillator, axes_in(self.names, 2), Q=self.Q, **self.params)
 
+    def time_scales(self) -> list[TimeScale]:
+        frequency = self.params["frequency"]
+        return time_scale("the period of oscillator", frequency, 1, lambda w: 2 * np.pi / w)
+
     def transition(self, now: Instant, like: Vector) -> Map:
         self._check_size(like)
         w, z = self.params["frequency"], self.params["damping"]
@@ -188,6 +200,9 @@ class Singer(_SameOnEachAxis):
 
     def _printed(self) -> Call:
         return call_to(singer, axes_in(self.names, 3), Q=self.Q, **self.params)
+
+    def time_scales(self) -> list[TimeScale]:
+        return time_scale("the time_constant of singer", self.params["time_constant"], FORGOTTEN)
 
     def transition(self, now: Instant, like: Vector) -> Map:
         self._check_size(like)

@@ -1,5 +1,6 @@
 """Reading the parameters of stock models, whatever markers they carry."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,9 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._model.arrays import is_traced
+from kfjax._model.dynamics import TimeScale
 from kfjax._model.inspection import at_start
 from kfjax._model.places import placed
 from kfjax._model.values import as_value
+
+FORGOTTEN = 5.0  # time constants, after which less than 1% is left
 
 
 def parameter(value: Any, name: str, shape: tuple[int | None, ...] = ()) -> Any:
@@ -44,6 +48,21 @@ def not_negative(value: Any, name: str) -> Any:
 def shape_of(value: Any) -> tuple[int, ...]:
     """The shape of a value, which may be marked, at one step of one track."""
     return np.shape(at_start(value))
+
+
+def time_scale(
+    name: str, value: Any, resolution: float, convert: Callable[[np.ndarray], Any] = abs
+) -> list[TimeScale]:
+    """A duration that steps `resolution` times as long no longer show. None if it is traced.
+
+    If it varies, the longest counts. `convert` gives durations from the values.
+    """
+    leaves = [leaf for _, leaf in placed(value)]
+    if not leaves or is_traced(leaves):
+        return []
+    with np.errstate(divide="ignore"):
+        longest = max(float(np.max(convert(np.asarray(leaf)))) for leaf in leaves)
+    return [TimeScale(name, longest, resolution * longest)]
 
 
 def _require(value: Any, test: Any, complaint: str) -> None:

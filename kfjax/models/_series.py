@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from kfjax._model.arrays import as_count, is_traced
 from kfjax._model.choices import find
 from kfjax._model.diffuse import Diffuse
-from kfjax._model.dynamics import AbstractDynamics
+from kfjax._model.dynamics import AbstractDynamics, TimeScale
 from kfjax._model.functions import Instant
 from kfjax._model.inspection import at_start, uninflated
 from kfjax._model.maps import AffineMap, Map, Noise, Vector
@@ -168,6 +168,9 @@ class Parts(AbstractDynamics):
         """For each part, the w for which `estimates.mean @ w` is what it adds to the series."""
         each = [(name, w) for name in self.order for w in self.parts[name].states.values()]
         return {name: np.array([float(w * (of == name)) for of, w in each]) for name in self.order}
+
+    def time_scales(self) -> list[TimeScale]:
+        return [scale for name in self.order for scale in self.parts[name].time_scales(name)]
 
     def _printed(self) -> Joined:
         return Joined("+", tuple(_as_call(name, self.parts[name]) for name in self.order))

@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import identity, ldl, rounding, solve_psd, symmetric
 from kfjax._backend.loops import repeat_while, select
+from kfjax._model.dynamics import TimeScale
 from kfjax._model.maps import Scalar
 from kfjax._model.places import holds
 from kfjax._model.printing import Readable
-from kfjax.models._parameters import variance
+from kfjax.models._parameters import FORGOTTEN, time_scale, variance
 
 Square = Float[Array, "k k"]
 
@@ -38,6 +39,10 @@ class Part(Readable):
     def stationary(self) -> Square | None:
         """The covariance that it settles to, if it does. Markers are off."""
         return None
+
+    def time_scales(self, name: str) -> list[TimeScale]:
+        """As for dynamics. `name` is the part's."""
+        return []
 
 
 class Level(Part):
@@ -80,6 +85,9 @@ class Seasonal(Part):
             states.popitem()
         return states
 
+    def time_scales(self, name: str) -> list[TimeScale]:
+        return time_scale(f"the period of {name}", self.period, 1 / self.harmonics)
+
     def over(self, dt: Scalar) -> tuple[Square, Square]:
         blocks = []
         for j in range(1, self.harmonics + 1 - self.alternates):
@@ -100,6 +108,9 @@ class Autoregression(Part):
     @property
     def states(self) -> dict[str, float]:
         return {"": 1.0} | {f"_lag_{j}": 0.0 for j in range(1, self.order)}
+
+    def time_scales(self, name: str) -> list[TimeScale]:
+        return time_scale(f"the interval of {name}", self.interval, 2)
 
     def _one_step(self) -> tuple[Square, Square]:
         a = jnp.reshape(self.coefficients, (1, -1))
@@ -140,6 +151,9 @@ class Decay(Part):
     @property
     def states(self) -> dict[str, float]:
         return {"": 1}
+
+    def time_scales(self, name: str) -> list[TimeScale]:
+        return time_scale(f"the time_constant of {name}", self.time_constant, FORGOTTEN)
 
     def over(self, dt: Scalar) -> tuple[Square, Square]:
         z = (dt / self.time_constant).reshape(1, 1)

@@ -13,6 +13,7 @@ from kfjax._model.maps import Conditional, Map, Noise, Vector
 from kfjax._model.model import Model
 from kfjax._model.places import holds
 from kfjax._model.printing import Call, Whole, call_to
+from kfjax._model.sensors import AbstractSensor
 from kfjax._model.shapes import as_covariance
 from kfjax.transforms._correlated import NoiselessSensor
 from kfjax.transforms._markers import argument, pinned
@@ -77,6 +78,9 @@ class InflatedSensor(WrappedSensor):
 
     def _printed_model(self, whole: Whole) -> Call:
         return call_to(inflate, whole._replace(sensor=self.base), R=self.inflation)
+
+    def inner_sensors(self, components: range) -> list[tuple[AbstractSensor, range]]:
+        return [(self.base, components)]
 
     def observation(self, now: Instant, like: Vector) -> Map:
         h = self.base.observation(now, like)

@@ -71,7 +71,9 @@ def test_a_velocity_lost_under_a_wide_prior_is_reported():
 
 
 def test_float32_arrays_stay_float32():
-    assert kf.filter(unit(), np.ones(3, np.float32)).cov.dtype == np.float32
+    y, one = np.ones(3, np.float32), np.ones((1, 1), np.float32)
+    assert kf.filter(unit(F=one), y).cov.dtype == np.float32
+    assert kf.filter(jax.tree.map(np.float32, unit()), y).cov.dtype == np.float32
 
 
 def test_entry_t_carries_the_state_from_t():
@@ -182,7 +184,7 @@ def test_what_a_trace_hides_from_the_checks_fails_in_the_run():
     assert run(-0.01, jnp.array([0, 1, 2])).fault == kf.Fault.DYNAMICS
 
 
-def test_a_sum_of_many_steps_keeps_its_precision_in_float32():
+def test_a_sum_of_many_steps_keeps_its_precision_in_float32(float32):
     y = np.random.default_rng(0).normal(size=300_000).astype(np.float32)
     expected = -(y.astype(float) ** 2 + np.log(2 * np.pi)).sum() / 2
     assert kf.log_likelihood(unit(Q=0, cov=0), y) == pytest.approx(expected, rel=3e-7)
