@@ -127,7 +127,7 @@ class HasFunctions(Readable):
     params: eqx.AbstractVar[dict[str, Any]]
     # A function that is a pytree, such as an equinox module, stays in the model as it is. Its
     # traces are kept here, with the module as one of the arguments.
-    _module_calls: Any = eqx.field(metadata=DERIVED)
+    _module_calls: Any = eqx.field(default=None, kw_only=True, metadata=DERIVED)
 
     def _evaluate(self, value: Any, x: Float[Array, " n"], now: Instant, name: str) -> Any:
         """A function's result at `x`, or the value itself if it is not a function."""
