@@ -13,8 +13,8 @@ import numpy as np
 
 from kfjax._files import replacing
 from kfjax._learning.monitor import Monitor
-from kfjax._learning.objective import Objective
-from kfjax._learning.verdict import Ending, allowance
+from kfjax._learning.objective import Objective, allowance
+from kfjax._learning.verdict import Ending
 
 VERSION = 1
 _INTERVAL = 5.0  # seconds between writes

@@ -1,6 +1,7 @@
 """Second derivatives, by differences of the gradient that is already compiled."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,27 @@ class Arrow(NamedTuple):
     C: Float[np.ndarray, "tracks own shared"]
     D: Float[np.ndarray, "tracks own own"]
 
+    @staticmethod
+    def from_columns(space: Space, columns: Iterable[Vector]) -> "Arrow":
+        """From a vector for each of `space.columns()`."""
+        A = np.zeros((space.shared, space.shared))
+        C, D = (np.zeros((space.tracks, space.own, n)) for n in (space.shared, space.own))
+        for i, column in enumerate(columns):
+            shared, own = space.split(column)
+            if i < space.shared:
+                A[:, i], C[:, :, i] = shared, own
+            else:
+                D[:, :, i - space.shared] = own
+        return Arrow(A, C, D)
+
+    def symmetric(self) -> "Arrow":
+        return Arrow((self.A + self.A.T) / 2, self.C, (self.D + np.swapaxes(self.D, 1, 2)) / 2)
+
+    def asymmetry(self) -> "Arrow":
+        """How far each entry is from its mirror image, which shows the error of differences."""
+        own = abs(self.D - np.swapaxes(self.D, 1, 2))
+        return Arrow(abs(self.A - self.A.T), np.zeros(self.C.shape), own)
+
     def diagonal(self) -> Vector:
         return np.concatenate([np.diagonal(self.A), np.diagonal(self.D, 0, 1, 2).ravel()])
 
@@ -28,14 +50,19 @@ class Arrow(NamedTuple):
         shared, own = self.A.any(1) | self.C.any((0, 1)), self.D.any(2) | self.C.any(2)
         return np.concatenate([shared, own.ravel()])
 
-    def scaled(self, space: Space, scale: Vector, diagonal: Vector) -> "Arrow":
-        """S M S + diag(diagonal), where S = diag(scale)."""
-        (a, d), (on_a, on_d) = space.split(scale), space.split(diagonal)
+    def scaled(self, space: Space, scale: Vector) -> "Arrow":
+        """S M S, where S = diag(scale)."""
+        a, d = space.split(scale)
         return Arrow(
-            a[:, None] * self.A * a + np.diag(on_a),
+            a[:, None] * self.A * a,
             d[:, :, None] * self.C * a,
-            d[:, :, None] * self.D * d[:, None, :] + on_d[:, :, None] * np.eye(space.own),
+            d[:, :, None] * self.D * d[:, None, :],
         )
+
+    def plus_diagonal(self, diagonal: Vector) -> "Arrow":
+        shared, own = np.split(diagonal, [len(self.A)])
+        own = own.reshape(*self.D.shape[:2], 1) * np.eye(self.D.shape[1])
+        return Arrow(self.A + np.diag(shared), self.C, self.D + own)
 
 
 class Spectrum(NamedTuple):
@@ -43,10 +70,6 @@ class Spectrum(NamedTuple):
 
     values: np.ndarray
     vectors: np.ndarray
-
-    def matrix(self, values: np.ndarray) -> np.ndarray:
-        """The matrix with the same eigenvectors, and these eigenvalues."""
-        return (self.vectors * values[..., None, :]) @ np.swapaxes(self.vectors, -1, -2)
 
 
 def spectrum(matrix: np.ndarray) -> Spectrum:
@@ -71,27 +94,19 @@ class Differences:
         unknown = (objective.space.domain.bounds > 0) | ~np.isfinite(guess)
         return Differences(objective, np.where(unknown, 0.1, guess))
 
-    def hessian(self, point: Point, share: float, central: bool = False) -> Arrow:
-        """It takes one gradient for each shared coordinate, and for each of one track's own.
+    @property
+    def share(self) -> float:
+        """Each step as a share of its coordinate's length, and so about the relative error."""
+        return 0.1 if self.objective.space.dtype == np.float32 else 0.002
 
-        Each step is this `share` of its coordinate's length. `central` doubles the work.
-        """
+    def hessian(self, point: Point) -> Arrow:
+        """It takes one gradient for each shared coordinate, and for each of one track's own."""
         space = self.objective.space
-        A = np.zeros((space.shared, space.shared))
-        C, D = (np.zeros((space.tracks, space.own, n)) for n in (space.shared, space.own))
-        for i, column in enumerate(space.columns()):
-            change, step = self._column(point, column, share, central)
-            shared, own = space.split(change)
-            if i < space.shared:
-                A[:, i], C[:, :, i] = shared / step, own / step
-            else:
-                D[:, :, i - space.shared] = own / step[:, None]
-        return Arrow(A, C, D)
+        return Arrow.from_columns(space, (self._column(point, x) for x in space.columns()))
 
     @np.errstate(all="ignore")
-    def _column(
-        self, point: Point, column: slice, share: float, central: bool
-    ) -> tuple[Vector, np.ndarray]:
+    def _column(self, point: Point, column: slice) -> Vector:
+        share = self.share
         objective, space = self.objective, self.objective.space
         bounded, x = space.domain.bounds[column] > 0, point.x[column]
         # A shorter step would be lost when the value is rounded for the filter.
@@ -117,16 +132,12 @@ class Differences:
             sign = np.where(failed, -sign, sign)
             self.lengths[column] = np.where(alive, np.clip(new, 1e-150, 1e150), old)
             ratio = np.maximum(share * new, least) / abs(step)
-            slack = 3 if central or share > 0.01 else 30
+            slack = 3 if share > 0.01 else 30
             if not (alive & (failed | (ratio > slack) | (ratio < 1 / slack))).any():
                 break
         else:  # what has no effect at any scale must not drift further each time
             self.lengths[column] = np.where(change[column] == 0, 1 + abs(x), self.lengths[column])
-        if central:
-            back, back_step = moved(-step)
-            change = np.where(np.isnan(back), 2 * change, change - back)
-            step = step - back_step
-        return np.nan_to_num(change), step
+        return np.nan_to_num(change) / space.along(column, step)
 
     @np.errstate(all="ignore")
     def rough_diagonal(self, point: Point) -> Vector:

@@ -22,6 +22,7 @@ from kfjax._learning.space import Space
 from kfjax._learning.spread import gather
 from kfjax._learning.starts import Starts, starting_points
 from kfjax._learning.uncertainty import MOST_COORDINATES
+from kfjax._methods.iterated import IteratedSmoother
 from kfjax._methods.method import Method
 from kfjax._model.arrays import as_count
 from kfjax._model.faults import NumericalWarning
@@ -73,6 +74,7 @@ def fit(
     _check_options(optimizer, penalty, batch_size, max_steps, tolerance)
     whole_only = batch_size is not None or isinstance(optimizer, EM)
     problem, data, source, observations, peers = gather(model, y, times, inputs, method, whole_only)
+    _warn_of_unused(problem.method, optimizer, batch_size)
     system = problem.model, problem.method
     space = Space(system, problem.dtype)
     if penalty is not None and couples_tracks(penalty, space):
@@ -127,6 +129,22 @@ def _optimiser(
         tolerance or 1e-2,
         monitor,
     )
+
+
+def _warn_of_unused(method: Method, optimizer: Any, batch_size: int | None) -> None:
+    if isinstance(method, IteratedSmoother) and method.iterations > 1:
+        warnings.warn(
+            "IteratedSmoother iterates only in smooth, so this fit maximises the likelihood of the "
+            f"plain {type(method.method).__name__} inside it. Pass that method to fit, and "
+            "IteratedSmoother to smooth.",
+            stacklevel=3,
+        )
+    if isinstance(optimizer, EM) and batch_size is not None:
+        warnings.warn(
+            "EM takes no minibatches: each of its steps uses every track. Leave batch_size out, or "
+            "use another optimiser.",
+            stacklevel=3,
+        )
 
 
 def _check_options(

@@ -5,19 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from kfjax._learning.curvature import Differences
-from kfjax._learning.metric import measure, slope
+from kfjax._learning.metric import NEAR_ENOUGH, measure, slope
 from kfjax._learning.monitor import Monitor
-from kfjax._learning.objective import Objective, Point
+from kfjax._learning.objective import Objective, Point, allowance
+from kfjax._learning.smoothness import is_rough
 from kfjax._learning.space import Vector
-from kfjax._learning.verdict import (
-    NEAR_ENOUGH,
-    TOO_ROUGH,
-    Ending,
-    Status,
-    allowance,
-    escape,
-    roughness,
-)
+from kfjax._learning.verdict import Ending, Status, arrival, escape
 
 _PATIENCE = 50  # the fewest steps without progress after which a fit is given up
 _HALVINGS = 30
@@ -57,15 +50,21 @@ def iterate(
         if not (monitor.exhausted or ((due or stalled.any()) and steps >= measured_at + gap)):
             continue
         metric, measured_at = measure(differences, best), steps
-        distance = np.where(running, metric.distance(slope(objective, best)), distance)
+        now = metric.distance(slope(objective, best))
+        ending = running & ((now < tolerance) | stalled | monitor.exhausted)
+        polished, travelled = metric.refine(best, ending & (now < 1))
+        now = travelled + metric.distance(slope(objective, polished))
+        distance = np.where(running, now, distance)
         arrived = running & (distance < tolerance) & metric.exact
         arrived |= stalled & (distance < NEAR_ENOUGH)
-        status[stalled], status[arrived] = Status.STALLED, Status.CONVERGED
+        status[stalled] = Status.STALLED
+        status[arrived] = arrival(metric)[arrived]
         if arrived.any():
             way_out = escape(metric, best, arrived, tolerance)
             status[objective.rows(way_out.x != best.x).any(1)] = Status.PLATEAU
-            rough = arrived & (roughness(metric, best) >= TOO_ROUGH)
-            status[rough], distance[rough] = Status.STALLED, np.inf
+        if (resting := arrived | stalled).any():
+            rough = is_rough(metric, best, resting)
+            status[rough], distance[rough] = Status.ROUGH, np.inf
         if monitor.exhausted:
             status[status == Status.RUNNING] = Status.STEP_LIMIT
     return Ending(monitor.best, status, distance)

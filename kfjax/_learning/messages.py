@@ -6,17 +6,30 @@ import numpy as np
 
 from kfjax._drivers.data import name_track
 from kfjax._drivers.estimates import explain
-from kfjax._learning.objective import Objective
+from kfjax._learning.objective import Objective, Point
+from kfjax._learning.space import Space, Vector
 from kfjax._learning.verdict import Ending, Status, running_away
 
 Ids = tuple[Hashable, ...] | None
 
+_MOST_NAMED = 8
 _REASONS = {
     Status.STEP_LIMIT: "it reached max_steps{away}. Fit its .model again, or raise max_steps.",
     Status.STALLED: (
-        "the likelihood stopped improving{away}. The filter may fail just beyond these values, or "
-        "the likelihood may be too rough: use float64 with kfjax.setup(), form='sqrt', or other "
-        "starting values. With an optax optimiser, lower or decay the learning rate."
+        "the likelihood stopped improving{away}. It may have a kink or a wall here: try other "
+        "starting values, or smooth any abs, clip or maximum in the model and the penalty. With an "
+        "optax optimiser, lower or decay the learning rate.{fault}"
+    ),
+    Status.ROUGH: (
+        "the likelihood is rough here: its values do not follow its gradient, or it is one of many "
+        "narrow peaks. Against rounding, use float64 with kfjax.setup(), or subtract any large "
+        "offset from the data. Otherwise look for noise, a step or a wrong derivative in the "
+        "model's functions and the penalty, or try more starts.{fault}"
+    ),
+    Status.UNRESOLVED: (
+        "float32 is too coarse to find the optimum, as when parameters are strongly correlated. "
+        "Use float64 with kfjax.setup(), or subtract any large offset from the data and the "
+        "inputs, and drop any input that repeats others."
     ),
     Status.UNBOUNDED: (
         "the likelihood grows without limit as {names} runs to its boundary. The model can match "
@@ -57,12 +70,43 @@ def _reason(objective: Objective, ending: Ending, fit: int, ids: Ids) -> str:
     here = objective.spread(np.arange(objective.fits) == fit)
     names = " or ".join(objective.space.names(running_away(objective, ending.point) & here))
     if status == Status.BAD_START:
-        score = objective.score(ending.point.x)
-        faults, steps = (x if len(x) > 1 else x[0] for x in (score.fault, score.failed_step))
-        fault = (
-            explain(faults, steps, ids)
-            if score.fault.any()
-            else "The filter runs, so look at the penalty, and at the derivatives of the model's "
+        fault = _failure(objective, ending.point.x, ids) or (
+            "The filter runs, so look at the penalty, and at the derivatives of the model's "
             "functions (a norm or square root has none at zero)."
         )
-    return _REASONS[status].format(away=away, names=names, fault=fault)
+    if status in (Status.STALLED, Status.ROUGH):
+        fault = _failure_ahead(objective, ending.point, here, ids)
+    reason = _REASONS[status].format(away=away, names=names, fault=fault)
+    return reason + _unmoved(objective.space, ending.point.x, here)
+
+
+def _failure(objective: Objective, x: Vector, ids: Ids) -> str:
+    """Which tracks fail at `x` and why, if any does."""
+    score = objective.score(x)
+    faults, steps = (a if len(a) > 1 else a[0] for a in (score.fault, score.failed_step))
+    return explain(faults, steps, ids) if score.fault.any() else ""
+
+
+def _failure_ahead(objective: Objective, point: Point, here: np.ndarray, ids: Ids) -> str:
+    """The fault that bars the way downhill, if one does."""
+    space = objective.space
+    size = np.where(space.domain.bounds > 0, 1, np.maximum(abs(point.x), abs(space.start)))
+    downhill = -point.gradient * size * here
+    for share in (1e-3, 0.1) if downhill.any() else ():
+        x = space.clip(point.x + share * size * downhill / abs(downhill).max())
+        failed = objective.spread(np.isinf(objective(x).value)) & here
+        if failed.any() and (failure := _failure(objective, x, ids)):
+            return f" Just beyond these values the filter fails. {failure}"
+    return ""
+
+
+def _unmoved(space: Space, x: Vector, here: np.ndarray) -> str:
+    """Names the parameters that the search left where they began."""
+    size = np.where(space.domain.bounds > 0, 1, abs(space.start))
+    moved = space.names(here & (abs(x - space.start) > 1e-3 * size))
+    unmoved = [name for name in space.names(here) if name not in moved]
+    if not moved:
+        return " The values returned are the starting values, not estimates."
+    if 0 < len(unmoved) <= _MOST_NAMED:
+        return f" Still at the starting value: {', '.join(unmoved)}."
+    return ""

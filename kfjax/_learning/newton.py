@@ -8,21 +8,12 @@ import collections
 import numpy as np
 
 from kfjax._learning.curvature import Differences
-from kfjax._learning.metric import REACH, Metric, measure, slope
+from kfjax._learning.metric import NEAR_ENOUGH, REACH, Metric, measure, slope
 from kfjax._learning.monitor import Monitor
-from kfjax._learning.objective import Objective, Point
+from kfjax._learning.objective import Objective, Point, allowance
+from kfjax._learning.smoothness import in_a_pit, is_rough
 from kfjax._learning.space import Vector
-from kfjax._learning.verdict import (
-    NEAR_ENOUGH,
-    TOO_ROUGH,
-    Ending,
-    Status,
-    allowance,
-    escape,
-    in_a_pit,
-    roughness,
-    scan,
-)
+from kfjax._learning.verdict import Ending, Status, arrival, escape, scan
 
 _MEMORY = 30
 _LONG_ROUND = 200  # steps between restarts, where the Hessian is not measured
@@ -36,9 +27,18 @@ def minimise(objective: Objective, point: Point, tolerance: float, monitor: Moni
     status = np.where(np.isfinite(point.value), Status.RUNNING, Status.BAD_START)
     distance, nearest, gain = np.full((3, objective.fits), np.inf)
     idle = np.zeros(objective.fits, int)
+    rounds = 0
     while (running := status == Status.RUNNING).any():
         metric = measure(differences, point)
         now = metric.distance(slope(objective, point))
+        # Near an optimum, or where progress is slow, what is left may lie along a weak direction.
+        slowing = running & ((now < NEAR_ENOUGH) | (gain < 1))
+        polished, travelled = metric.refine(point, slowing)
+        if travelled.any() and not monitor.exhausted:
+            gain = gain + (point.value - polished.value)
+            point, travelled = polished, 0
+            monitor.record(point)
+        now = travelled + metric.distance(slope(objective, polished))
         if not metric.exact:  # a diagonal may miss a long valley, which a whole round does not
             now = np.maximum(now, np.sqrt(2 * abs(gain)))
         distance = np.where(running, now, distance)
@@ -48,14 +48,15 @@ def minimise(objective: Objective, point: Point, tolerance: float, monitor: Moni
         resting = running & ((distance < tolerance) | (idle >= np.where(near, 1, _PATIENCE)))
         before = point
         if resting.any():
-            rough = roughness(metric, point)
-            arrived = (near | (distance < tolerance)) & (rough < TOO_ROUGH)
+            rough = is_rough(metric, point, resting)
+            arrived = (near | (distance < tolerance)) & ~rough
             point = escape(metric, point, resting, tolerance)
             if metric.exact:
                 point = scan(objective, point, resting & (~arrived | in_a_pit(objective, point)))
             resting &= objective.rows(point.x == before.x).all(1)
-            status[resting] = np.where(arrived, Status.CONVERGED, Status.STALLED)[resting]
-            distance[resting & (rough >= TOO_ROUGH)] = np.inf
+            status[resting] = np.where(arrived, arrival(metric), Status.STALLED)[resting]
+            status[resting & rough] = Status.ROUGH
+            distance[resting & rough] = np.inf
             if (point.x != before.x).any() and not monitor.exhausted:
                 monitor.record(point)
         if monitor.exhausted:
@@ -63,7 +64,10 @@ def minimise(objective: Objective, point: Point, tolerance: float, monitor: Moni
             break
         moved = objective.rows(point.x != before.x).any(1)
         nearest[moved] = np.inf
-        steps = max(8, 2 * (space.shared + space.own)) if metric.exact else _LONG_ROUND
+        # A fit that takes many rounds is in a curved valley, which a long memory follows best.
+        steps = max(8, 2 * (space.shared + space.own)) * 2 ** min(max(rounds - 2, 0), 3)
+        steps = steps if metric.exact else _LONG_ROUND
+        rounds += 1
         # A fit that has just converged still takes its Newton step, which squares its error.
         budget = np.where(resting, 1, steps) * (running & ~moved)
         point = _descend(metric, point, budget, tolerance, monitor)

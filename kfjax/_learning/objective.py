@@ -34,8 +34,11 @@ class Source(abc.ABC):
     tracks: int
 
     @abc.abstractmethod
-    def score(self, slots: Slots, params: Params) -> Score:
-        """The score of these values, which go into these leaves of the model and method."""
+    def score(self, slots: Slots, params: Params, dtype: Any) -> Score:
+        """The score of these values, which go into these leaves of the model and method.
+
+        The filter works in at least the precision of `dtype`.
+        """
 
 
 class Part(NamedTuple):
@@ -61,10 +64,11 @@ class Parts(Source):
         problem = dataclasses.replace(problem, groups=groups)
         return Parts([Part(problem, np.arange(tracks), np.ones(tracks))], tracks)
 
-    def score(self, slots: Slots, params: Params) -> Score:
+    def score(self, slots: Slots, params: Params, dtype: Any) -> Score:
         totals = np.zeros(self.tracks), np.zeros(self.tracks, int), np.full(self.tracks, -1)
         gradient = {name: np.zeros(value.shape) for name, value in params.items()}
         for problem, tracks, weights in self.parts:
+            problem = dataclasses.replace(problem, dtype=np.promote_types(problem.dtype, dtype))
             with np.errstate(over="ignore"):
                 values = {name: np.asarray(x, problem.dtype) for name, x in params.items()}
             blank = _with_params(problem, slots, dict.fromkeys(params, np.zeros(0, np.float32)))
@@ -136,6 +140,13 @@ class Objective:
         other.source, other._latest = source, None
         return other
 
+    def widened(self) -> "Objective":
+        """The same objective, with the filter and the penalty in float64."""
+        other = self.on(self.source)
+        other.space, other._x64 = copy.copy(self.space), True
+        other.space.dtype = np.dtype(np.float64)
+        return other
+
     def rows(self, x: np.ndarray) -> np.ndarray:
         """A vector of coordinates, with a row for each fit."""
         return x.reshape(self.fits, -1)
@@ -151,7 +162,8 @@ class Objective:
         if self._latest is None or not np.array_equal(self._latest[0], x):
             # Standard errors are computed later, perhaps under other settings.
             with jax.enable_x64(self._x64):
-                self._latest = x.copy(), self.source.score(self.space.slots, self.space.params(x))
+                score = self.source.score(self.space.slots, self.space.params(x), self.space.dtype)
+            self._latest = x.copy(), score
         return self._latest[1]
 
     @np.errstate(all="ignore")
@@ -167,6 +179,16 @@ class Objective:
         finite = np.isfinite(value) & np.isfinite(self.rows(gradient)).all(1)
         gradient = np.where(np.isfinite(gradient), gradient, 0)
         return Point(x, np.where(finite, value, np.inf), gradient, log_likelihood)
+
+
+def rounding(objective: Objective, point: Point) -> Float[np.ndarray, " fits"]:
+    """The least error in the objective that its precision allows."""
+    return 2 * float(np.finfo(objective.space.dtype).eps) * abs(point.value)
+
+
+def allowance(objective: Objective, point: Point) -> Float[np.ndarray, " fits"]:
+    """A change in the objective that may be mere rounding, or the error of an integration."""
+    return 1e-3 + rounding(objective, point)
 
 
 def _penalty(penalty: Penalty, params: Params) -> tuple[Params, Array]:

@@ -8,6 +8,7 @@ from kfjax._learning.batches import Batches
 from kfjax._learning.monitor import Monitor
 from kfjax._learning.newton import minimise
 from kfjax._learning.objective import Objective
+from kfjax._learning.precision import checked_in_float64
 from kfjax._learning.space import Vector
 from kfjax._learning.starts import workable
 from kfjax._learning.verdict import Ending, Status, better_of, running_away
@@ -24,6 +25,7 @@ def search(
         for x in starts[monitor.start + 1 :]:
             monitor.restart(objective(x), ending)
             ending = better_of(objective, ending, optimise(monitor))
+        ending = checked_in_float64(objective, ending)
     except KeyboardInterrupt:
         status, distance = (np.full(objective.fits, x) for x in (Status.INTERRUPTED, np.inf))
         point = better_of(objective, monitor.finished, Ending(monitor.best, status, distance)).point

@@ -68,6 +68,16 @@ class Space:
         shared = [slice(i, i + 1) for i in range(self.shared)]
         return shared + [slice(self.shared + i, None, self.own) for i in range(self.own)]
 
+    def along(self, column: slice, values: np.ndarray) -> np.ndarray:
+        """Each of a column's values, repeated over the coordinates that its entry can affect."""
+        if column.start < self.shared:
+            return np.repeat(values, len(self.start))
+        return np.concatenate([np.zeros(self.shared, values.dtype), np.repeat(values, self.own)])
+
+    def total(self, column: slice, x: Vector) -> np.ndarray:
+        """For each entry of a column, the sum over the coordinates that it can affect."""
+        return x.sum(keepdims=True) if column.start < self.shared else self.split(x)[1].sum(1)
+
     def pack(self, arrays: Iterable[Values]) -> Vector:
         """One vector, from an array of coordinates for each parameter."""
         shared: list[Values] = [np.zeros(0)]

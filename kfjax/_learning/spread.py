@@ -121,8 +121,8 @@ class AcrossProcesses(Source):
         self.counts = shard.gather(local.tracks)
         self.tracks = int(self.counts.sum())
 
-    def score(self, slots: Slots, params: Params) -> Score:
-        *columns, gradient = self.local.score(slots, params)
+    def score(self, slots: Slots, params: Params, dtype: Any) -> Score:
+        *columns, gradient = self.local.score(slots, params, dtype)
         padded = [np.pad(x, (0, self.counts.max() - len(x))) for x in columns]
         columns, gradient, everyones = self.shard.gather((padded, gradient, params))
         if not all(np.array_equal(x[1:], x[:-1], equal_nan=True) for x in everyones.values()):

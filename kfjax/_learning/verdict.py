@@ -7,17 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from kfjax._learning.metric import Metric, slope
-from kfjax._learning.objective import Objective, Point
+from kfjax._learning.objective import Objective, Point, allowance
 from kfjax._learning.space import Vector
 
-# Where rounding or a rough likelihood allows no further progress, this many standard errors from
-# the optimum count as having reached it.
-NEAR_ENOUGH = 0.1
-# A logarithm with less curvature than this has a standard error of more than ten.
-FLAT = 0.01
-# A likelihood that strays this far from its own slopes, within a standard error, has no optimum
-# that can be trusted. A gate's jumps are usually smaller.
-TOO_ROUGH = 3.0
 _RUNG = 2.0
 
 
@@ -32,6 +24,8 @@ class Status(enum.IntEnum):
     BAD_START = 5
     INTERRUPTED = 6
     PLATEAU = 7
+    ROUGH = 8
+    UNRESOLVED = 9  # at rest in float32, along a direction that float32 cannot tell from flat
 
 
 class Ending(NamedTuple):
@@ -55,9 +49,10 @@ def better_of(objective: Objective, first: Ending | None, second: Ending) -> End
     return Ending(first.point.where(a <= b, second.point), *rest)
 
 
-def allowance(objective: Objective, point: Point) -> Float[np.ndarray, " fits"]:
-    """A change in the objective that may be mere rounding, or the error of an integration."""
-    return 1e-3 + 2 * float(np.finfo(objective.space.dtype).eps) * abs(point.value)
+def arrival(metric: Metric) -> Int[np.ndarray, " fits"]:
+    """The status of each fit, should it be at an optimum by this metric."""
+    single = metric.objective.space.dtype == np.float32
+    return np.where(metric.unresolved & single, Status.UNRESOLVED, Status.CONVERGED)
 
 
 def running_away(objective: Objective, point: Point) -> Bool[np.ndarray, " size"]:
@@ -65,34 +60,6 @@ def running_away(objective: Objective, point: Point) -> Bool[np.ndarray, " size"
     low, high, _ = objective.space.domain
     room = np.where(point.gradient > 0, point.x - low, high - point.x)
     return (room < 2) & (abs(point.gradient) > 0.1)
-
-
-@np.errstate(all="ignore")
-def roughness(metric: Metric, point: Point) -> Float[np.ndarray, " fits"]:
-    """How far the objective strays from what its slopes foretell, about a standard error away."""
-    objective, space = metric.objective, metric.objective.space
-    longest = np.where(space.domain.bounds > 0, 0.3, abs(point.x) / 10)
-    step = np.minimum(abs(metric.diagonal * len(point.x) / objective.fits) ** -0.5, longest)
-    return np.maximum(*(_unforetold(objective, point, sign * step)[0] for sign in (1, -1)))
-
-
-@np.errstate(all="ignore")
-def in_a_pit(objective: Objective, point: Point) -> Bool[np.ndarray, " fits"]:
-    """Whether the slopes lose all meaning within a tenth of each logarithm.
-
-    An EKF that has lost its track has a likelihood full of narrow pits, each a true local optimum.
-    """
-    error, rise = _unforetold(objective, point, 0.1 * (objective.space.domain.bounds == 1))
-    return error > 1 + abs(rise) / 4
-
-
-def _unforetold(objective: Objective, point: Point, step: Vector) -> tuple[np.ndarray, np.ndarray]:
-    """How far the trapezium rule is from the rise over a step, and that rise."""
-    trial = objective(objective.space.clip(point.x + step))
-    rise = trial.value - point.value
-    foretold = objective.dot(trial.x - point.x, trial.gradient + point.gradient) / 2
-    error = abs(rise - foretold) - allowance(objective, point)
-    return np.where(np.isfinite(error), error, 0), rise
 
 
 def scan(objective: Objective, point: Point, chosen: np.ndarray) -> Point:
@@ -133,7 +100,7 @@ def _leave_plateaus(metric: Metric, point: Point, chosen: np.ndarray, tolerance:
     """
     objective, space = metric.objective, metric.objective.space
     bounds, start = space.domain.bounds, point
-    flat = chosen & (bounds > 0) & (abs(metric.diagonal) < FLAT)
+    flat = chosen & metric.flat
     inward = np.sign(point.gradient * metric.diagonal) if metric.exact else -np.sign(point.gradient)
     # A correlation goes first: beside a tiny variance it gains nothing, but decides what that can.
     turning = flat & (bounds == 2) & (point.gradient * point.x >= 0) & (point.gradient != 0)

@@ -36,3 +36,11 @@ def test_a_value_in_the_method_is_learned_too():
     dof, _, scale = scipy.stats.t.fit(y, floc=0)
     assert_allclose([fitted.method.dof.value, fitted.params["sensor.R"]], [dof, scale**2], 1e-3)
     assert fitted.params["method.dof"] == fitted.method.dof.value
+
+
+def test_options_that_a_fit_cannot_use_are_named():
+    with pytest.warns(UserWarning, match="only in smooth.*plain EKF"):
+        fitted = kf.fit(unknown_level(), Y, method=kf.IteratedSmoother(kf.EKF()))
+    assert_allclose(variances(fitted), best_level(Y), rtol=1e-4)
+    with pytest.warns(UserWarning, match="EM takes no minibatches"):
+        kf.fit(unknown_level(), walks(1, 4, 60)[..., None], optimizer=kf.EM(), batch_size=2)
