@@ -8,6 +8,7 @@ from kfjax._learning.curvature import Differences
 from kfjax._learning.metric import NEAR_ENOUGH, measure, slope
 from kfjax._learning.monitor import Monitor
 from kfjax._learning.objective import Objective, Point, allowance
+from kfjax._learning.obstruction import Obstruction
 from kfjax._learning.smoothness import is_rough
 from kfjax._learning.space import Vector
 from kfjax._learning.verdict import Ending, Status, arrival, escape
@@ -30,14 +31,17 @@ def iterate(
     status = np.where(np.isfinite(point.value), Status.RUNNING, Status.BAD_START)
     distance = np.full(objective.fits, np.inf)
     metric, measured_at = None, 0
+    obstruction = Obstruction(objective)
     mark, marked_at = monitor.best.value, np.zeros(objective.fits, int)
     gap = objective.space.shared + objective.space.own if objective.fits > 1 else 1
     while (running := status == Status.RUNNING).any():
         before = point
         if not monitor.exhausted:
             x = np.where(objective.spread(running), step(point), point.x)
-            point = finite_towards(objective, point, x)
+            point = finite_towards(objective, point, x, obstruction)
             monitor.record(point)
+            status[running & obstruction.blocked] = Status.BLOCKED
+            running = status == Status.RUNNING
         best, steps = monitor.best, monitor.steps
         improved = best.value < mark - allowance(objective, best)
         mark, marked_at = np.where(improved, best.value, mark), np.where(improved, steps, marked_at)
@@ -70,10 +74,13 @@ def iterate(
     return Ending(monitor.best, status, distance)
 
 
-def finite_towards(objective: Objective, point: Point, x: Vector) -> Point:
+def finite_towards(
+    objective: Objective, point: Point, x: Vector, obstruction: Obstruction
+) -> Point:
     """The point at `x`, or for each fit that fails there, one on the way at which it does not."""
     x = objective.space.clip(np.where(np.isfinite(x), x, point.x))
     trial = objective(x)
+    obstruction.note(x)
     for _ in range(_HALVINGS):
         failed = np.isinf(trial.value) & np.isfinite(point.value)
         if not failed.any():

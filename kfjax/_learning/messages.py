@@ -9,6 +9,7 @@ from kfjax._drivers.estimates import explain
 from kfjax._learning.objective import Objective, Point
 from kfjax._learning.space import Space, Vector
 from kfjax._learning.verdict import Ending, Status, running_away
+from kfjax._model.faults import Fault
 
 Ids = tuple[Hashable, ...] | None
 
@@ -30,6 +31,9 @@ _REASONS = {
         "float32 is too coarse to find the optimum, as when parameters are strongly correlated. "
         "Use float64 with kfjax.setup(), or subtract any large offset from the data and the "
         "inputs, and drop any input that repeats others."
+    ),
+    Status.BLOCKED: (
+        f"the filter kept failing on the way to better values: {Fault.INTEGRATION.advice}."
     ),
     Status.UNBOUNDED: (
         "the likelihood grows without limit as {names} runs to its boundary. The model can match "
@@ -96,7 +100,10 @@ def _failure_ahead(objective: Objective, point: Point, here: np.ndarray, ids: Id
         x = space.clip(point.x + share * size * downhill / abs(downhill).max())
         failed = objective.spread(np.isinf(objective(x).value)) & here
         if failed.any() and (failure := _failure(objective, x, ids)):
-            return f" Just beyond these values the filter fails. {failure}"
+            return (
+                " Just beyond these values the filter fails; a Positive or Bounded marker keeps a "
+                f"value in its range. {failure}"
+            )
     return ""
 
 

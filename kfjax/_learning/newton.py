@@ -11,6 +11,7 @@ from kfjax._learning.curvature import Differences
 from kfjax._learning.metric import NEAR_ENOUGH, REACH, Metric, measure, slope
 from kfjax._learning.monitor import Monitor
 from kfjax._learning.objective import Objective, Point, allowance
+from kfjax._learning.obstruction import Obstruction
 from kfjax._learning.smoothness import in_a_pit, is_rough
 from kfjax._learning.space import Vector
 from kfjax._learning.verdict import Ending, Status, arrival, escape, scan
@@ -27,6 +28,7 @@ def minimise(objective: Objective, point: Point, tolerance: float, monitor: Moni
     status = np.where(np.isfinite(point.value), Status.RUNNING, Status.BAD_START)
     distance, nearest, gain = np.full((3, objective.fits), np.inf)
     idle = np.zeros(objective.fits, int)
+    obstruction = Obstruction(objective)
     rounds = 0
     while (running := status == Status.RUNNING).any():
         metric = measure(differences, point)
@@ -70,13 +72,20 @@ def minimise(objective: Objective, point: Point, tolerance: float, monitor: Moni
         rounds += 1
         # A fit that has just converged still takes its Newton step, which squares its error.
         budget = np.where(resting, 1, steps) * (running & ~moved)
-        point = _descend(metric, point, budget, tolerance, monitor)
+        point = _descend(metric, point, budget, tolerance, monitor, obstruction)
+        blocked = obstruction.blocked & (status == Status.RUNNING)
+        status[blocked], distance[blocked] = Status.BLOCKED, np.inf
         gain = np.where(moved, np.inf, before.value - point.value)
     return Ending(point, status, distance)
 
 
 def _descend(
-    metric: Metric, point: Point, budget: np.ndarray, tolerance: float, monitor: Monitor
+    metric: Metric,
+    point: Point,
+    budget: np.ndarray,
+    tolerance: float,
+    monitor: Monitor,
+    obstruction: Obstruction,
 ) -> Point:
     objective, space = metric.objective, metric.objective.space
     dot, spread, memory = objective.dot, objective.spread, _Memory(metric)
@@ -84,6 +93,7 @@ def _descend(
     aim = tolerance / 3 if metric.exact else tolerance / 30
     while (active := budget > 0).any() and not monitor.exhausted:
         trial = objective(space.clip(point.x + np.where(spread(active), step, 0)))
+        obstruction.note(trial.x)
         step = trial.x - point.x
         first, last = dot(step, point.gradient), dot(step, trial.gradient)
         rise = trial.value - point.value
@@ -101,7 +111,7 @@ def _descend(
         extending = good & (last < (0.3 if metric.exact else 0.9) * first)
         step = np.where(spread(retry), spread(shorter) * step, fresh) if retry.any() else fresh
         step = np.where(spread(extending), _capped(objective, 2 * memory.last), step)
-        budget = (budget - 1) * (-dot(step, point.gradient) > aim**2)
+        budget = (budget - 1) * (-dot(step, point.gradient) > aim**2) * ~obstruction.blocked
     return point
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kfjax._learning.objective import Objective, Point
+from kfjax._learning.obstruction import integration_fails
 from kfjax._learning.space import Space, Vector, checked
 
 Starts = int | Sequence[Mapping[str, Any]]
@@ -47,10 +48,17 @@ def _given(space: Space, values: Mapping[str, Any]) -> Vector:
 
 
 def workable(objective: Objective, point: Point) -> Point:
-    """`point`, or where the filter fails there, one with far larger or smaller variances."""
+    """`point`, or where the filter fails there, one with far larger or smaller variances.
+
+    A failed integration is left to be reported. Larger variances would only loosen its tolerance,
+    until the search shrank them again.
+    """
+    if np.isfinite(point.value).all():
+        return point
     space = objective.space
+    integrates = ~integration_fails(objective, point.x)
     noises = space.pack(np.full(p.shape, p.place.kind == "covariance") for p in space.parameters)
-    variances, x = noises * (space.domain.bounds == 1), point.x
+    variances, x = noises * (space.domain.bounds == 1) * objective.spread(integrates), point.x
     for factor in (1e3, 1e-3, 1e6, 1e-6):
         if np.isfinite(point.value).all() or not variances.any():
             break

@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     PLATEAU = 7
     ROUGH = 8
     UNRESOLVED = 9  # at rest in float32, along a direction that float32 cannot tell from flat
+    BLOCKED = 10  # by failures of the integrator
 
 
 class Ending(NamedTuple):

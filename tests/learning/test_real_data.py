@@ -89,3 +89,58 @@ def test_the_plaza_ranges_are_too_long_by_a_known_scale(data):
     fitted = kf.fit(plaza.model(log, *unknown), log.y, times=log.times, inputs=log.inputs)
     assert_allclose(fitted.params["sensor.scale"], 1.069, atol=0.005)
     assert_allclose(fitted.params["sensor.R"] ** 0.5, 0.56, rtol=0.1)
+
+
+def tanks(xp, x, u, k):
+    """Four seconds of two tanks that overflow at 10 V, by the midpoint rule."""
+
+    def rate(x):
+        full = (1 + xp.tanh((x - 10) / 0.4)) / 2
+        pumped = k[3] * u
+        inflow = k[1] * xp.sqrt(x[0]) + k[4] * full[0] * pumped
+        upper = (1 - full[0]) * pumped - k[0] * xp.sqrt(x[0])
+        return xp.array([upper, (1 - full[1]) * inflow - k[2] * xp.sqrt(x[1])])
+
+    return x + 4 * rate(x + 2 * rate(x))
+
+
+def tank_levels(p, u):
+    """The lower level, and its derivative in each of `p` by a complex step."""
+    p = p[:, None] + 1e-30j * np.eye(len(p))
+    x, levels = p[5:7], []
+    for voltage in u:
+        levels.append(x[1] + p[7])
+        x = tanks(np, x, voltage, p[:5])
+    return np.real(levels)[:, 0], np.imag(levels) * 1e30
+
+
+@pytest.mark.slow
+def test_the_cascaded_tanks_have_the_errors_of_nonlinear_least_squares(data):
+    table = pd.read_csv(data / "identification" / "cascaded_tanks.csv")
+    u, y = table.uEst.to_numpy(), table.yEst.to_numpy()
+    params = {"k": kf.Positive(np.array([0.05, 0.05, 0.05, 0.05, 0.5]))}
+    model = kf.Model(
+        kf.Dynamics(lambda x, u, k: tanks(jnp, x, u[0], k), 0.0, params=params),
+        kf.LinearSensor([0.0, 1.0], kf.Positive(1.0), offset=kf.Real(0.0)),
+        kf.Gaussian(kf.Real(np.array([5.0, 5.0])), 0.0),
+    )
+
+    def errors(model, y):
+        fitted = kf.fit(model, y, inputs=u[:, None])
+        names = "dynamics.k", "prior.mean", "sensor.offset"
+        p, found = (np.hstack([x[name] for name in names]) for x in (fitted.params, fitted.stderr))
+        levels, J = tank_levels(p, u)
+        gauss_newton = np.std(y - levels) * np.linalg.norm(np.linalg.pinv(J), axis=1)
+        return fitted, p, found, gauss_newton
+
+    def gradient(p):
+        levels, J = tank_levels(p, u)
+        return J.T @ (levels - y) / fitted.params["sensor.R"]
+
+    fitted, p, found, gauss_newton = errors(model, y)
+    hessian = [(gradient(p + h) - gradient(p - h)) / (2 * h.sum()) for h in np.diag(1e-6 * p)]
+    assert_allclose(found, np.sqrt(np.diag(np.linalg.inv(hessian))), rtol=1e-3)
+    # Gauss-Newton leaves out the residuals' share of the Hessian, and the real ones are large.
+    assert_allclose(found, gauss_newton, rtol=0.3)
+    simulated = tank_levels(p, u)[0] + 0.01 * np.random.default_rng(0).normal(size=len(u))
+    assert_allclose(*errors(fitted.model, simulated)[2:], rtol=0.01)

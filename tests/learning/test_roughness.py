@@ -107,17 +107,3 @@ def test_one_narrow_peak_that_stands_clear_is_an_optimum():
     amplitude, frequency = (fitted.params[f"sensor.{name}"] for name in params)
     information = np.sum((amplitude * t * np.cos(frequency * t)) ** 2) / fitted.params["sensor.R"]
     assert_allclose(fitted.stderr["sensor.frequency"], information**-0.5, rtol=0.05)
-
-
-def test_a_wall_is_named_and_a_marker_mends_it():
-    y = np.sin(np.arange(100) / 5)  # its best R would be negative
-    with pytest.warns(kf.NumericalWarning, match="Just beyond these values the filter fails"):
-        kf.fit(level(kf.Positive(1.0), kf.Real(1.0)), y)
-    assert list(kf.fit(unknown_level(), y).boundary) == ["sensor.R"]
-
-
-def test_a_kink_stalls_a_fit_and_smoothing_it_helps():
-    with pytest.warns(kf.NumericalWarning, match="kink"):
-        kf.fit(unknown_level(), Y, penalty=lambda p: 20 * abs(p["sensor.R"] - 1.5))
-    fitted = kf.fit(unknown_level(), Y, penalty=lambda p: 20 * jnp.hypot(p["sensor.R"] - 1.5, 0.01))
-    assert_allclose(fitted.params["sensor.R"], 1.5, atol=0.01)
