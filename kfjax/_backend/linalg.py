@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._backend.loops import anywhere
+from kfjax._backend.loops import anywhere, over_rows, when
 
 T = TypeVar("T")
 
@@ -22,6 +22,11 @@ SMALL = 10  # the most rows for which a factorisation is written out
 def rounding(like: Any) -> float:
     """The relative size below which a difference of such numbers is taken to be zero."""
     return 8 * float(jnp.finfo(like.dtype).eps)
+
+
+def residue(like: Any) -> float:
+    """The same for a difference that may have gathered rounding over many steps."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.8
 
 
 def symmetric(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -44,6 +49,11 @@ def safe_divide(a: Any, b: Any) -> Any:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def shadow(x: Array) -> Array:
+    """Zero, with the derivatives of x."""
+    return x - lax.stop_gradient(x)
+
+
 def graft(value: T, derivatives_of: T) -> T:
     """The values of one pytree, with all the derivatives of another that computes the same thing.
 
@@ -54,7 +64,7 @@ def graft(value: T, derivatives_of: T) -> T:
     def leaf(a: Any, b: Any) -> Any:
         if not jnp.issubdtype(jnp.result_type(a), jnp.floating):
             return a
-        return lax.stop_gradient(a) + (b - lax.stop_gradient(b))
+        return lax.stop_gradient(a) + shadow(b)
 
     return jax.tree.map(leaf, value, derivatives_of)
 
@@ -83,9 +93,7 @@ def _eliminate(
     usable = pivot > rounding(A) * scale
     multipliers = jnp.where((below > 0) & usable, column / jnp.where(usable, pivot, 1), 0)
     negligible = pivot >= -(rounding(A) ** 0.5) * scale
-    pivot = jnp.where(
-        usable, pivot, jnp.where(negligible, pivot - lax.stop_gradient(pivot), jnp.nan)
-    )
+    pivot = jnp.where(usable, pivot, jnp.where(negligible, shadow(pivot), jnp.nan))
     return jnp.where(below == 0, 1, multipliers), pivot, A - jnp.outer(multipliers, column)
 
 
@@ -116,6 +124,28 @@ def _large_ldl_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, 
         jnp.matmul(L, safe_divide(jnp.tril(X, -1), d), precision="highest"),
         diagonal(X),
     )
+
+
+def ridge_for_pivots(A: Float[Array, "n n"], floors: Float[Array, " n"]) -> Float[Array, " n"]:
+    """What to add to the diagonal of A, so that no pivot of `ldl` is below its floor.
+
+    Each entry is zero or the floor itself. It is a modified Cholesky factorisation.
+    """
+    n = len(A)
+
+    def step(A: Array, row: tuple[Any, Array]) -> tuple[Array, Array]:
+        j, floor = row
+        added = jnp.where(A[j, j] >= floor, 0, floor)
+        pivot = jnp.maximum(A[j, j], 0) + added
+        return A - jnp.outer(safe_divide(A[j], pivot), A[j]), added
+
+    def by_columns(_: Any) -> Array:
+        return over_rows(step, A, (np.arange(n), floors), rolled=n > SMALL)[1]
+
+    if n <= SMALL:
+        return by_columns(None)
+    pivots = diagonal(lax.linalg.cholesky(A, symmetrize_input=False)) ** 2
+    return when(~(pivots >= floors).all(), by_columns, jnp.zeros_like(floors))
 
 
 def solve_unit_lower(L: Float[Array, "n n"], B: Float[Array, "n k"]) -> Float[Array, "n k"]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from kfjax._drivers.sequential import Smoother
+from kfjax._drivers.sequential import Filtered, Smoother
 from kfjax._drivers.track import Frame, Track
 from kfjax._methods.iterated import IteratedSmoother
 from kfjax._methods.method import Belief, Method
@@ -25,11 +25,15 @@ class FixedLag(Smoother):
 
     lag: int
 
-    def sweep(self, track: Track, backward: Callable[..., Any], start: Any, rows: Any) -> Any:
+    @property
+    def reads_the_filter(self) -> bool:
+        return True
+
+    def sweep(self, track: Track, backward: Callable[..., Any], start: Any, rows: Filtered) -> Any:
         if self.lag >= track.steps - 1:
             return super().sweep(track, backward, start, rows)
 
-        def body(carry: Any, frame: Frame, row: tuple[Any, Belief]) -> Any:
+        def body(carry: Any, frame: Frame, row: tuple[Filtered, Belief]) -> Any:
             # At a lag of zero, every step is as the last: it keeps its filtered belief.
             frame = frame._replace(moves=frame.moves & (self.lag > 0))
             (smoothed, broken_at), details = backward(carry, frame, row[0])
@@ -38,7 +42,9 @@ class FixedLag(Smoother):
         def deepen(beliefs: Belief, _: None) -> tuple[Belief, None]:
             return track.scan(body, start, (rows, beliefs), reverse=True)[1][0], None
 
-        beliefs = lax.scan(deepen, rows[0], length=self.lag - 1)[0] if self.lag > 1 else rows[0]
+        beliefs = rows.for_smoothing()
+        if self.lag > 1:
+            beliefs = lax.scan(deepen, beliefs, length=self.lag - 1)[0]
         carry, (_, details) = track.scan(body, start, (rows, beliefs), reverse=True)
         return carry, details
 

@@ -13,15 +13,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from kfjax._backend.linalg import diagonal, identity, rounding
+from kfjax._backend.linalg import diagonal, identity, rounding, symmetric
 from kfjax._backend.loops import repeat_while, select
 from kfjax._drivers import associative
 from kfjax._drivers.associative import Move, Span
 from kfjax._drivers.sequential import Filter, Smoother, advance, begin, choose, likelihood
 from kfjax._drivers.track import Frame, Outcome, Tally, Track
-from kfjax._methods.gaussian import GaussianFilter, Normal, is_broken, observed, total_variance
+from kfjax._forms.smoothing import Evidence, Narrowing, Pull
+from kfjax._methods.gaussian import GaussianFilter, has_nan, is_linear_gaussian
 from kfjax._methods.method import Details
+from kfjax._methods.normal import Hindsight, Normal, Smoothing, for_smoothing
 from kfjax._methods.parallel import Parallel
+from kfjax._methods.update import observed
 from kfjax._model.angles import wrap
 from kfjax._model.faults import Fault, fault_if, first_of
 
@@ -49,6 +52,7 @@ class AllAtOnce:
 
     def __call__(self, track: Track) -> Outcome:
         prior, start = begin(track)
+        prior = prior._replace(terms=None)  # every step is checked against the sequential one
         angles, scanned = track.frame(0).step.angles, _filtered(track, prior)
 
         def predict(frame: Frame, belief: Normal) -> Normal:
@@ -65,7 +69,8 @@ class AllAtOnce:
         covariances = jax.vmap(_inner(track.frame(0)).form.covariance)
         if self.smooths:
             details |= {"filtered_mean": beliefs.mean, "filtered_cov": covariances(beliefs.spread)}
-            beliefs, late, faults = _smoothed(track, beliefs, predicted.spread, angles)
+            evidence = details["_evidence"]
+            beliefs, late, faults = _smoothed(track, beliefs, evidence, predicted.spread, self.keep)
             details |= late
             fault, step = select(fault == 0, _first(faults), (fault, step))
         tally = Tally.start(prior.mean.dtype)._replace(
@@ -86,11 +91,7 @@ def _filtered(track: Track, prior: Normal) -> Normal:
     method, step, *_ = track.frame(0)
     assert isinstance(method, Parallel)
     guess = jax.tree.map(lambda x: lax.broadcast(x, (track.steps,)), prior)
-    # A function for Q or R may depend on the state, and wrapping an angle is not linear.
-    functions = any(map(callable, jax.tree.leaves(step.model, is_leaf=callable)))
-    angles = step.angles or step.observation(prior.mean).angles
-    once = step.model.linear and not functions and not angles
-    limit = method.iterations or (1 if once else _ITERATIONS)
+    limit = method.iterations or (1 if is_linear_gaussian(step, prior.mean) else _ITERATIONS)
     if limit == 1:
         return _scan(track, prior, guess)[0]
 
@@ -135,27 +136,66 @@ def _scan(track: Track, prior: Normal, guess: Normal) -> tuple[Normal, Float[Arr
 
 
 def _smoothed(
-    track: Track, filtered: Normal, predicted_cov: Array, angles: tuple[int, ...]
+    track: Track, filtered: Normal, evidence: Evidence, predicted_cov: Array, keep: tuple[str, ...]
 ) -> tuple[Normal, Details, Int[Array, " T"]]:
-    """The smoothed beliefs, the smoother's details, and its fault at each step."""
+    """The smoothed moments, the smoother's details, and its fault at each step.
 
-    def link(frame: Frame, row: tuple[Normal, Normal]) -> Move:
-        (belief, later), method = row, _inner(frame)
-        given = method.backward(belief, frame.step)
-        move = Move(given.A, given.A @ wrap(later.mean - given.point, angles), given.noise.cov)
+    The backward step is affine in lambda and Lambda, and given those in the correction and the
+    covariance. So each pair takes one scan, whose moves are found by taking that step from zero.
+    """
+    first = track.frame(0)
+    form, angles = _inner(first).form, first.step.angles
+    beliefs = for_smoothing(filtered, evidence)
+    assert beliefs.smoothing is not None
+    nothing = jax.tree.map(lambda x: x[0], beliefs.smoothing.hindsight)
+
+    everywhere = jnp.ones(track.steps, bool)
+
+    def adjoint_move(frame: Frame, row: tuple[Normal, Evidence]) -> Move:
+        belief, later = row
+        F = _inner(frame).transition(belief, frame.step).A
+        adjoint = nothing.pull.before_update(later).adjoint[:, 0]
+        curvature = nothing.narrowing.before_update(later).curvature
+        A = F.T @ later.earlier(identity(len(F), F))
+        move = Move(A, F.T @ adjoint, symmetric(F.T @ curvature @ F))
+        return select(frame.moves, move, jax.tree.map(jnp.zeros_like, move))
+
+    def with_hindsight(corrections: Array, covs: Array, exact: Array) -> Normal:
+        pull = Pull(corrections[..., None], adjoints[..., None])
+        narrowing = Narrowing(covs, curvatures, curvatures @ filtered_covs, exact)
+        smoothing = Smoothing(evidence, Hindsight(pull, narrowing, None), everywhere)
+        return filtered._replace(smoothing=smoothing)
+
+    def correction_move(frame: Frame, row: tuple[Normal, Normal]) -> Move:
+        belief, later = row
+        step = dataclasses.replace(frame.step, keep=("_move",))
+        smoothed, details = frame.method.smooth(belief, later, step)
+        pull, narrowing, _ = smoothed.hindsight(form)
+        move = Move(details["_move"].link.gain, pull.correction[:, 0], narrowing.cov)
         last = Move(jnp.zeros_like(move.A), jnp.zeros_like(move.b), belief.spread)
         return select(frame.moves, move, last)
 
-    def smooth(frame: Frame, row: tuple[Normal, Normal, Array]) -> tuple[Normal, Details, Array]:
-        (belief, later, before), method, step = row, frame.method, frame.step
+    def smooth(frame: Frame, row: tuple[Normal, Normal]) -> tuple[Details, Array]:
+        belief, later = row
+        method, step = frame.method, dataclasses.replace(frame.step, keep=keep)
         smoothed, details = method.smooth(belief, later, step)
         at_end = belief, jax.tree.map(jnp.zeros_like, details)
         smoothed, details = select(frame.moves, (smoothed, details), at_end)
-        return smoothed, details, is_broken(method.moments(smoothed, step), total_variance(before))
+        broken = has_nan(method.moments(smoothed, step))
+        return details | method.describe(smoothed, step), broken
 
-    _, departures, covs = associative.backward(_each(track, link, (filtered, _next(filtered))))
-    scanned = Normal(wrap(filtered.mean + departures, angles), covs)
-    smoothed, details, broken = _each(track, smooth, (filtered, _next(scanned), predicted_cov))
+    filtered_covs = jax.vmap(form.covariance)(filtered.spread)
+    moves = _each(track, adjoint_move, (filtered, _next(evidence)))
+    _, adjoints, curvatures = associative.backward(moves)
+    exact = lax.associative_scan(jnp.logical_or, jax.vmap(Evidence.is_exact)(evidence), True)
+    from_zero = with_hindsight(jnp.zeros_like(adjoints), jnp.zeros_like(curvatures), everywhere)
+    moves = _each(track, correction_move, (beliefs, _next(from_zero)))
+    _, corrections, covs = associative.backward(moves)
+
+    later = _next(with_hindsight(corrections, covs, exact))
+    details, broken = _each(track, smooth, (beliefs, later))
+    scanned = Normal(filtered.mean + corrections, covs)
+    smoothed = Normal(details["mean"], details["cov"])
     astray = _apart(scanned, smoothed, predicted_cov, angles, _AGREES)
     faults = first_of(fault_if(broken, Fault.SMOOTHER), fault_if(astray, Fault.PARALLEL))
     return smoothed, details, faults

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kfjax._backend.linalg import diagonal, rounding
+from kfjax._backend.linalg import cholesky, diagonal, identity, rounding
+from kfjax._backend.loops import when
 from kfjax._drivers.data import read_data
 from kfjax._drivers.iterated import smoother_for
 from kfjax._drivers.launch import Kernel
@@ -17,6 +18,7 @@ from kfjax._drivers.problem import prepare
 from kfjax._drivers.run import estimate
 from kfjax._drivers.simulate import key_at, split_key
 from kfjax._drivers.track import Frame, Outcome, Track
+from kfjax._forms.smoothing import Means, Pull
 from kfjax._methods.bank import BankFilter
 from kfjax._methods.method import Details, Method
 from kfjax._methods.parallel import Parallel
@@ -28,7 +30,7 @@ from kfjax._model.model import Model
 from kfjax._model.values import PerTrack
 from kfjax._model.weights import largest
 
-_NEEDED = "backward_cov", "cov", "mean", "predicted_cov", "smoother_gain"
+_NEEDED = "_move", "_sources", "cov", "mean", "predicted_cov"
 
 
 def sample_paths(
@@ -76,25 +78,52 @@ def sample_paths(
 
 @dataclasses.dataclass(frozen=True)
 class _Sampler:
-    """Backwards from the end, a path's departure from the smoothed mean is d = G d' + noise."""
+    """The simulation smoother of Durbin and Koopman (Biometrika 89, 2002), on errors alone.
+
+    It draws the noises, and from them the errors of the filter and then those of the smoother. The
+    smoother's errors are distributed as the state is about its smoothed mean.
+    """
 
     smoother: Kernel
     samples: int
 
     def __call__(self, track: Track) -> Outcome:
-        def draw(later: Float[Array, "samples n"], frame: Frame, row: Details) -> Any:
-            gain, variances = row["smoother_gain"], diagonal(row["predicted_cov"])
-            # With no gain, as at the end of a track, the state owes nothing to the next.
-            cov = jnp.where((gain == 0).all(), row["cov"], row["backward_cov"])
-            root = _root(cov, jnp.where(variances < jnp.inf, variances, diagonal(row["cov"])))
-            noise = jax.random.normal(key_at(frame, 0), later.shape, later.dtype)
-            departure = later @ gain.T + noise @ root.T
-            return departure, wrap(row["mean"][None] + departure, frame.step.angles)
+        def noise(frame: Frame, purpose: int, root: Float[Array, "n q"]) -> Means:
+            shape = root.shape[1], self.samples
+            return root @ jax.random.normal(key_at(frame, purpose), shape, root.dtype)
+
+        def forward(carry: tuple[Means, Array], frame: Frame, row: Details) -> Any:
+            error, carried = carry
+            move, cov = row["_move"], row["_sources"].filtered_cov
+            variances = diagonal(row["predicted_cov"])
+            scale = jnp.where(variances < jnp.inf, variances, diagonal(cov))
+            error = when(~carried, lambda _: noise(frame, 0, _root(cov, scale)), error)
+            F, G = move.link.F, move.link.gain
+            shock = noise(frame, 1, move.noise_root)
+            predicted = F @ error + shock
+            v = move.evidence.H @ predicted + noise(frame, 2, cholesky(move.evidence.R))
+            unexplained = (identity(len(F), F) - G @ F) @ error - G @ shock
+            return (predicted - move.evidence.gain @ v, move.exists), (unexplained, v)
+
+        def backward(carry: tuple[Pull, Means], frame: Frame, row: Any) -> Any:
+            """The smoother's step for means, which carries the negative of their error."""
+            later, start = carry
+            fields, (unexplained, v) = row
+            move, root = fields["_move"], fields["_sources"].start_root
+            adjoint = later.before_update(move.evidence._replace(innovations=v)).adjoint
+            pull = Pull(later.correction, adjoint).before_transition(move.link)
+            pull = pull._replace(correction=pull.correction - unexplained)
+            start = jnp.where(move.exists, start, noise(frame, 3, identity(len(start), start)))
+            departure = root @ start - pull.correction
+            return (pull, start), wrap(fields["mean"][None] + departure.T, frame.step.angles)
 
         outcome = self.smoother(track)
-        mean, cov = outcome.fields["mean"], outcome.fields["cov"]
-        start = jnp.zeros((self.samples, mean.shape[1]), mean.dtype)
-        paths = track.scan(draw, start, outcome.fields, reverse=True)[1]
+        fields, cov = outcome.fields, outcome.fields["cov"]
+        n, d = fields["_sources"].start_root.shape[1:]
+        zeros = jnp.zeros((n, self.samples), cov.dtype)
+        errors = track.scan(forward, (zeros, jnp.array(False)), fields)[1]
+        end = Pull(zeros, zeros), jnp.zeros((d, self.samples), cov.dtype)
+        paths = track.scan(backward, end, (fields, errors), reverse=True)[1]
         unbounded = jnp.isinf(cov).any((1, 2)) & (outcome.fault == 0)
         fault = jnp.where(unbounded.any(), jnp.int32(Fault.UNDETERMINED), outcome.fault)
         step = jnp.where(unbounded.any(), unbounded.argmax().astype(jnp.int32), outcome.failed_step)

@@ -18,7 +18,7 @@ from kfjax._model.places import Place
 
 _MOST_STATES_UNROLLED, _MOST_STATES_SHARED = 20, 32
 # Operations to write out. Up to the first number, that compiles as quickly as whole matrices do.
-_BUDGETS = 1100, 4000 if MODERN_XLA else 2500
+_BUDGETS = 1100, 7000 if MODERN_XLA else 3000
 _WHOLE_BUDGET = 1500  # enough for a filter with the largest factorisation that is written out
 _FORCED_BUDGET = 2200  # where the user asks for the rewrite
 _LITTLE_DATA, _MUCH_DATA = 100, 2**15  # steps in all

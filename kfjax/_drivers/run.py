@@ -56,7 +56,7 @@ def smooth(
     keep: Iterable[str] = (),
     lag: int | None = None,
 ) -> Estimates:
-    """Estimate the state at each step from all the measurements (Rauch, Tung and Striebel).
+    """Estimate the state at each step from all the measurements: the fixed-interval smoother.
 
     The arguments are those of `filter`. `keep` also offers "filtered_mean", "filtered_cov" and
     "lag_cov", whose row t is the covariance of the states at t and at t + 1, and zero at the end.

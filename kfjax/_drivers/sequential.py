@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,11 @@ from jaxtyping import Array, Float
 
 from kfjax._backend.loops import select
 from kfjax._drivers.track import Frame, Outcome, Tally, Track, abandoned_if_failed
-from kfjax._methods.gaussian import GaussianFilter, is_broken, total_variance
+from kfjax._forms.smoothing import Evidence
+from kfjax._methods.gaussian import GaussianFilter, has_nan, is_broken, is_linear_gaussian
+from kfjax._methods.kalman import EKF, KF
 from kfjax._methods.method import Belief, Details, Method
+from kfjax._methods.normal import for_smoothing
 from kfjax._model.faults import Fault, fault_if, first_of
 from kfjax._model.model import Step
 
@@ -63,8 +66,21 @@ def _transition_matrix(method: Method, belief: Belief, step: Step) -> Float[Arra
 
 
 def likelihood(track: Track) -> Outcome:
-    _, tally = track.fold(lambda carry, frame: advance(carry, frame)[0], begin(track))
+    def forward(carry: Carry, frame: Frame) -> Carry:
+        return advance(carry, _deferring(frame, carry[0]))[0]
+
+    _, tally = track.fold(forward, begin(track))
     return tally.outcome({})
+
+
+def _deferring(frame: Frame, belief: Belief) -> Frame:
+    """`frame`, with leave to solve for a diffuse start only at the end, where that will do."""
+    method, step = frame.method, frame.step
+    if type(method) not in (KF, EKF) or belief.diffuse is None:
+        return frame
+    if not is_linear_gaussian(step, belief.mean):
+        return frame
+    return frame._replace(step=dataclasses.replace(step, last=frame.real & ~frame.moves))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +98,16 @@ class Filter:
         return tally.outcome(fields)
 
 
+class Filtered(NamedTuple):
+    """What the smoother stores of each step of the filter."""
+
+    belief: Belief
+    evidence: Evidence | None
+
+    def for_smoothing(self) -> Belief:
+        return for_smoothing(self.belief, self.evidence)
+
+
 @dataclasses.dataclass(frozen=True)
 class Smoother:
     """Keeps the smoothed moments, and the details in `keep`."""
@@ -92,37 +118,44 @@ class Smoother:
         offered = {}
 
         def forward(carry: Carry, frame: Frame, _: None) -> tuple[Carry, Any]:
+            if not self.reads_the_filter:
+                frame = _deferring(frame, carry[0])
             carry, filtered, details = advance(carry, frame, self.keep)
             mean, cov = frame.method.moments(filtered, frame.step)
             details |= {"filtered_mean": mean, "filtered_cov": cov}
             offered.update(dict.fromkeys(details))
-            row = filtered, total_variance(details["predicted_cov"])
+            row = Filtered(filtered, details.get("_evidence"))
             return carry, (row, {k: v for k, v in details.items() if k in self.keep})
 
-        def backward(carry: Any, frame: Frame, row: tuple[Belief, Array]) -> tuple[Any, Details]:
-            (later, broken_at), (filtered, wider) = carry, row
-            method, step = frame.method, frame.step
+        def backward(carry: Any, frame: Frame, row: Filtered) -> tuple[Any, Details]:
+            later, broken_at = carry
+            method, step = frame.method, dataclasses.replace(frame.step, keep=self.keep)
+            filtered = row.for_smoothing()
             smoothed, details = method.smooth(filtered, later, step)
             smoothed = select(frame.moves, smoothed, filtered)
             details = select(frame.moves, details, jax.tree.map(jnp.zeros_like, details))
-            broken = is_broken(method.moments(smoothed, step), wider) & (broken_at < 0)
+            broken = has_nan(method.moments(smoothed, step))
             details = choose(offered | details | method.describe(smoothed, step), self.keep)
-            return (smoothed, jnp.where(broken, frame.index, broken_at)), details
+            return (smoothed, jnp.where(broken & (broken_at < 0), frame.index, broken_at)), details
 
         first = begin(track)
         (_, tally), (rows, early) = track.scan(forward, first)
         # The last step takes its filtered belief, so any belief will do to start from.
-        (_, broken_at), late = self.sweep(track, backward, (first[0], jnp.int32(-1)), rows)
+        no_evidence = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), rows.evidence)
+        start = for_smoothing(first[0], no_evidence), jnp.int32(-1)
+        (_, broken_at), late = self.sweep(track, backward, start, rows)
         smoother_failed = (tally.fault == 0) & (broken_at >= 0)
         failure = tally._replace(fault=jnp.int32(Fault.SMOOTHER), sound_steps=broken_at)
         fields = early | {name: value for name, value in late.items() if value is not None}
         return select(smoother_failed, failure, tally).outcome(fields)
 
-    def sweep(self, track: Track, backward: Callable[..., Any], start: Any, rows: Any) -> Any:
-        """Take the `backward` step from the end of the track to its start.
+    @property
+    def reads_the_filter(self) -> bool:
+        """Whether any filtered belief but the last is reported on."""
+        return not set(self.keep) <= {"mean", "cov", "lag_cov"}
 
-        Each of the `rows` is a tuple that starts with the filtered belief.
-        """
+    def sweep(self, track: Track, backward: Callable[..., Any], start: Any, rows: Filtered) -> Any:
+        """Take the `backward` step from the end of the track to its start."""
         return track.scan(backward, start, rows, reverse=True)
 
 
@@ -130,10 +163,11 @@ def choose(details: dict[str, Any], keep: tuple[str, ...]) -> dict[str, Any]:
     """The details named in `keep`, all of which must be on offer."""
     for name in keep:
         if name not in details:
-            near = difflib.get_close_matches(name, details, 1)
+            public = sorted(name for name in details if not name.startswith("_"))
+            near = difflib.get_close_matches(name, public, 1)
             raise ValueError(
                 f"keep has {name!r}, which this run cannot give."
                 + (f" Did you mean {near[0]!r}?" if near else "")
-                + f" It offers {', '.join(sorted(details))}."
+                + f" It offers {', '.join(public)}."
             )
     return {name: details[name] for name in keep}

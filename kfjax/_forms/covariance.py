@@ -10,6 +10,7 @@ from kfjax._backend.linalg import (
     decorrelate,
     diagonal,
     ldl,
+    residue,
     rounding,
     safe_divide,
     symmetric,
@@ -59,11 +60,10 @@ class CovarianceForm(Form[Cov]):
         return with_shortcut(marginal, of_marginal, self.covariance(spread), A, noise.cov)
 
     def condition(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
-        update = self._one_by_one if by_scalars(self.sequential, A) else self._at_once
-        effect: Effect = with_shortcut(update, of_update, spread, A, noise.cov, kept=True)
-        r = ldl(noise.cov)[1]
-        cancelled = fault_if(_cancels(spread, A, r, effect), Fault.PRECISION)
-        return Conditioned(*effect, first_of(lost(effect[3], r), cancelled))
+        update = self._one_by_one if by_scalars(self.sequential, A) else self._jointly
+        after, K, W, s, spoilt = with_shortcut(update, of_update, spread, A, noise.cov, kept=True)
+        fault = first_of(lost(s, ldl(noise.cov)[1]), fault_if(spoilt, Fault.PRECISION))
+        return Conditioned(after, K, W, s, fault)
 
     def revert(
         self, spread: Cov, A: Float[Array, "m n"], noise: Noise
@@ -71,39 +71,42 @@ class CovarianceForm(Form[Cov]):
         left, gain, *_ = self._at_once(spread, A, noise.cov)
         return gain, self.as_noise(left)
 
+    def _jointly(self, P: Cov, H: Float[Array, "m n"], R: Float[Array, "m m"]) -> Effect:
+        """At once, unless S is too near singular for that, as under a wide prior."""
+        effect = self._at_once(P, H, R)
+        if self.sequential is not None:
+            return effect
+        _, _, W, s, _ = effect
+        cancelled = ~(s >= rounding(P) ** 0.5 * (W**2 @ ((H @ P) * H).sum(1))).all()
+        return when(cancelled, lambda _: self._one_by_one(P, H, R), effect)
+
     def _at_once(self, P: Cov, H: Float[Array, "m n"], R: Float[Array, "m m"]) -> Effect:
         HP = H @ P
-        W, s = decorrelate(symmetric(HP @ H.T + R))
+        S = symmetric(HP @ H.T + R)
+        W, s = decorrelate(S)
         K = (W @ HP).T @ safe_divide(W.T, s).T
-        return self.posterior(P, K, H, HP, R), K, W, s
+        spoilt = (s > 0) & (s < self.resolution(P) * (W**2 @ diagonal(S)))
+        return self.posterior(P, K, H, HP, R), K, W, s, spoilt.any()
 
     def _one_by_one(self, P: Cov, A: Float[Array, "m n"], R: Float[Array, "m m"]) -> Effect:
         initial = A**2 @ diagonal(P)
 
-        def update(P: Cov, h: Float[Array, " n"], r: Float[Array, ""], i: int) -> ScalarUpdate:
+        def update(held: tuple[Cov, Array], h: Array, r: Array, i: int) -> ScalarUpdate:
+            P, spoilt = held
             hP = h @ P
             s = hP @ h + r
+            terms = h**2 @ diagonal(P)
             # With no noise, an earlier scalar may have left nothing of P along h but rounding.
-            scale = jnp.where(r == 0, initial[i], h**2 @ diagonal(P))
-            s = jnp.where(s < rounding(P) * scale, 0, s)
+            s = jnp.where(s < jnp.where(r == 0, residue(P) * initial[i], rounding(P) * terms), 0, s)
+            spoilt = spoilt | ((s > 0) & (s < self.resolution(P) * terms))
             k = hP / jnp.where(s == 0, jnp.inf, s)
-            return ScalarUpdate(
-                self.posterior(P, k[:, None], h[None], hP[None], r[None, None]), k, s
-            )
+            # Any gain will then clear that rounding away, so that it cannot build up.
+            clearing = jnp.where(s == 0, safe_divide(h * diagonal(P), terms), k)
+            after = self.posterior(P, clearing[:, None], h[None], hP[None], r[None, None])
+            return ScalarUpdate((after, spoilt), k, s)
 
-        return one_by_one(update, P, A, R)[:4]
-
-
-def _cancels(P: Cov, H: Float[Array, "m n"], r: Float[Array, " m"], effect: Effect) -> Array:
-    """Whether a variance has shrunk to within the rounding error that it inherits from P.
-
-    A velocity's does so under a very wide prior. Only a measurement far more precise than its
-    prediction can cause it, and after an exact one a variance of zero is simply right.
-    """
-    after, K, _, s = effect
-    inherited = (1 - (K * H.T).sum(1)) ** 2 * diagonal(P)
-    overwhelming = (r > 0).all() & (r < rounding(P) ** 0.5 * s).any()
-    return overwhelming & (diagonal(after) < rounding(P) * inherited).any()
+        (after, spoilt), K, W, s, _ = one_by_one(update, (P, jnp.array(False)), A, R)
+        return after, K, W, s, spoilt
 
 
 class Standard(CovarianceForm):
@@ -133,5 +136,10 @@ class Joseph(CovarianceForm):
     """P+ = (I - K H) P (I - K H)' + K R K', in which an error in K has no first-order effect."""
 
     def posterior(self, P: Cov, K: Array, H: Array, HP: Array, R: Array) -> Cov:
-        left = P - K @ HP  # (I - K H) P, in this order so that no product is n by n by n
-        return _held(left + (K @ R - left @ H.T) @ K.T)
+        # This equals Joseph's equation, but takes no product that is n by n by n. It refines
+        # P - K H P from both sides at once, by the residual of P+ H' = K R. A one-sided product
+        # would have to be mirrored, and that scatters its rounding, which a large gain magnifies.
+        rough = _held(P - K @ HP)
+        residual = K @ R - rough @ H.T
+        correction = (residual - K @ (H @ residual) / 2) @ K.T
+        return _held(rough + (correction + correction.T))

@@ -6,7 +6,9 @@ known to be zero.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import diagonal, identity, safe_divide, solve_unit_lower, symmetric
@@ -14,8 +16,9 @@ from kfjax._backend.linalg import diagonal, identity, safe_divide, solve_unit_lo
 Cov = Float[Array, "n n"]
 Matrix = Float[Array, "m n"]
 Square = Float[Array, "m m"]
-# The posterior covariance, the gain, the whitener and the whitened innovation's variances.
-Effect = tuple[Cov, Float[Array, "n m"], Square, Float[Array, " m"]]
+# The posterior covariance, the gain, the whitener, the whitened innovation's variances, and whether
+# rounding has spoilt those.
+Effect = tuple[Cov, Float[Array, "n m"], Square, Float[Array, " m"], Any]
 
 
 def of_marginal(_: Any, P: Cov, A: Matrix, Q: Square, changes: tuple[Any, ...]) -> Square:
@@ -30,7 +33,7 @@ def of_marginal(_: Any, P: Cov, A: Matrix, Q: Square, changes: tuple[Any, ...]) 
 
 def of_update(effect: Effect, P: Cov, H: Matrix, R: Square, changes: tuple[Any, ...]) -> Effect:
     """The change in the effect of a measurement."""
-    (after, K, W, s), (dP, dH, dR) = effect, changes
+    (after, K, W, s, _), (dP, dH, dR) = effect, changes
     # From here on the measurement is W y, whose innovations are independent.
     K, H, dR = K @ solve_unit_lower(W, identity(len(W), W)), W @ H, W @ _or_zero(dR, R) @ W.T
     dP = _or_zero(dP, P)
@@ -46,7 +49,7 @@ def of_update(effect: Effect, P: Cov, H: Matrix, R: Square, changes: tuple[Any, 
         dK = safe_divide(E, s) - K @ Z
     # A single scalar's whitener is constant, and under `vmap` its change must be seen to be so.
     dW = -safe_divide(jnp.tril(dS, -1), s) @ W if len(W) > 1 else jnp.zeros_like(W)
-    return symmetric(left - E @ K.T), dK @ W, dW, diagonal(dS)
+    return symmetric(left - E @ K.T), dK @ W, dW, diagonal(dS), np.zeros((), jax.dtypes.float0)
 
 
 def _or_zero(change: Array | None, like: Array) -> Array:

@@ -1,100 +1,228 @@
-"""The exact diffuse start, as a form around any other."""
+"""The exact diffuse start, by de Jong's augmented filter (Annals of Statistics 19, 1991).
+
+The state is x = mean + loadings @ delta + error, where delta is the unknown start. Given delta, an
+ordinary filter in any form carries the mean and the error's covariance, and the loadings move as a
+mean does. Its innovations are then the rows of a least-squares problem for delta.
+"""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import decorrelate, diagonal, identity
-from kfjax._backend.loops import when
-from kfjax._forms.directions import Directions, merge, observe, product, with_infinities
-from kfjax._forms.form import Conditioned, Form, Scalars, diagonal_matrix, flush
-from kfjax._model.maps import Noise
+from kfjax._backend.linalg import identity, residue, safe_divide
+from kfjax._backend.loops import over_rows, select, when
+from kfjax._forms.directions import cancelled, product, remove, with_infinities, without_rounding
+from kfjax._forms.form import Conditioned, ScalarUpdate, diagonal_matrix, flush, one_by_one
+from kfjax._forms.least_squares import (
+    MOST_WRITTEN_OUT,
+    Constraints,
+    Factor,
+    Solution,
+    Square,
+    Unknowns,
+    solve,
+)
+from kfjax._model.maps import Scalar, Vector
 
-
-class Unbounded(NamedTuple):
-    """The limit of P + kappa B B' for large kappa, with P held in some form."""
-
-    finite: Any
-    directions: Directions
-
-
-class _Split(NamedTuple):
-    """A measurement y, after those of its scalars that see an infinite variance are taken in."""
-
-    spread: Unbounded
-    gain: Float[Array, "n m"]
-    growth: Float[Array, " m"]  # each scalar's variance over kappa; zero for an ordinary one
-    # What is left is an ordinary measurement: rest @ y = H x + N(0, R).
-    rest: Float[Array, "m m"]
-    H: Float[Array, "m n"]
-    R: Float[Array, "m m"]
+Loadings = Float[Array, "n d"]
 
 
-class DiffuseForm(Form[Unbounded]):
-    """Carries the directions of infinite variance beside the spread of an `inner` form.
+class Start(NamedTuple):
+    """What the measurements so far say of delta."""
 
-    Each scalar that sees one of them removes it. Once none is left, only the inner form works.
-    """
+    factor: Factor
+    constraints: Constraints
+    rows: Scalar
+    terms: Unknowns  # the sum of their squares, for each column
+    solution: Solution  # as of the last time that the factor was solved
+    log_volume: Scalar  # at that time
+    old_weights: Unknowns  # of the factor, against which their growth is measured
 
-    inner: Form
+    @staticmethod
+    def of_prior(diffuse: Bool[Array, " d"], dtype: Any) -> "Start":
+        """Any component that is not `diffuse` has the prior N(0, 1)."""
+        weights = (~diffuse).astype(dtype)
+        zero = jnp.zeros((), dtype)
+        solution = Solution(
+            jnp.zeros_like(weights), diagonal_matrix(weights), diagonal_matrix(1 - weights)
+        )
+        factor = Factor.of_prior(weights)
+        return Start(factor, Constraints.none(weights), zero, weights, solution, zero, weights)
 
-    def represent(self, cov: Float[Array, "n n"]) -> Unbounded:
-        infinite = diagonal(cov) == jnp.inf
-        finite = jnp.where(infinite[:, None] | infinite[None, :], 0, cov)
-        return Unbounded(self.inner.represent(finite), diagonal_matrix(infinite.astype(cov.dtype)))
 
-    def covariance(self, spread: Unbounded) -> Float[Array, "n n"]:
-        B = spread.directions
-        return with_infinities(self.inner.covariance(spread.finite), B, B)
+class Recentring(NamedTuple):
+    """A change of variables: the old delta is offset + scale @ the new one."""
 
-    def cross_covariance(self, spread: Unbounded, A: Float[Array, "m n"]) -> Float[Array, "m n"]:
-        B = spread.directions
-        return with_infinities(self.inner.cross_covariance(spread.finite, A), product(A, B), B)
+    offset: Unknowns
+    scale: Square
 
-    def marginalise(self, spread: Unbounded, A: Float[Array, "m n"], noise: Noise) -> Unbounded:
-        B, added = spread.directions, noise.directions
-        none = jnp.zeros((len(A), B.shape[1]), B.dtype)
-        moved = when((B != 0).any(), lambda _: product(A, B), none)
-        if added is not None:
-            moved = when((added != 0).any(), lambda B: merge(jnp.hstack([B, added])), moved)
-        return Unbounded(self.inner.marginalise(spread.finite, A, noise), moved)
+    @staticmethod
+    def none(like: Unknowns) -> "Recentring":
+        return Recentring(jnp.zeros_like(like), identity(len(like), like))
 
-    def condition(self, spread: Unbounded, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
-        first = self._split(spread, A, noise.cov)
-        then = self.inner.condition(first.spread.finite, first.H, Noise(first.R))
-        return Conditioned(
-            Unbounded(then.spread, first.spread.directions),
-            first.gain + then.gain @ first.rest,
-            then.whitener @ first.rest,
-            jnp.where(first.growth == 0, then.variances, first.growth),
-            then.fault,
+    def undo(self, solution: Solution) -> Solution:
+        """There is no change while any direction is unseen."""
+        estimate = self.offset + self.scale @ solution.estimate
+        return solution._replace(estimate=estimate, root=self.scale @ solution.root)
+
+
+class Deviations(NamedTuple):
+    """What the uncertainty of delta adds to a covariance: finite finite' + kappa unseen unseen'."""
+
+    finite: Loadings
+    unseen: Loadings
+
+    def through(self, A: Float[Array, "m n"]) -> "Deviations":
+        return Deviations(A @ self.finite, product(A, self.unseen))
+
+    def added_to(self, cov: Float[Array, "n m"], other: "Deviations") -> Float[Array, "n m"]:
+        """The whole covariance of this variable with another, from that given delta."""
+        return with_infinities(cov + self.finite @ other.finite.T, self.unseen, other.unseen)
+
+
+class Augmentation(NamedTuple):
+    """What a belief holds beside its mean and covariance given delta."""
+
+    loadings: Loadings
+    largest: Loadings  # the sizes that the loadings have had, whose rounding they may still hold
+    start: Start
+    recentring: Recentring  # by the latest update, which the smoother must undo
+
+    @staticmethod
+    def of_prior(loadings: Loadings) -> "Augmentation":
+        start = Start.of_prior((loadings != 0).any(0), loadings.dtype)
+        return Augmentation(loadings, abs(loadings), start, Recentring.none(start.old_weights))
+
+    def shift(self) -> Vector:
+        """What the estimate of delta adds to the mean."""
+        return self.loadings @ self.start.solution.estimate
+
+    def deviations(self) -> Deviations:
+        _, root, unseen = self.start.solution
+        return Deviations(self.loadings @ root, product(self.loadings, unseen))
+
+    def predicted(self, F: Float[Array, "n n"]) -> "Augmentation":
+        F, A = without_rounding(F), self.loadings
+        loadings = flush(F @ A, abs(F) @ abs(A), residue(A))
+        largest = jnp.maximum(self.largest, lax.stop_gradient(abs(loadings)))
+        return Augmentation(loadings, largest, self.start, Recentring.none(self.start.old_weights))
+
+    def predictive(self, given: Conditioned, H: Float[Array, "m n"]) -> Conditioned:
+        """The whole gain, whitener and variances of a measurement, from those `given` delta.
+
+        A scalar that sees an unseen direction has an infinite variance.
+        """
+        W, K = given.whitener, given.gain
+        finite, unseen = self.deviations()
+        d = finite.shape[1]
+
+        def update(spread: Deviations, h: Vector, s: Scalar, i: Any) -> ScalarUpdate:
+            unseen, diffuse_gain, growth = remove(spread.unseen, h)
+            f = h @ spread.finite
+            variance = s + f @ f
+            gain = jnp.where(growth == 0, safe_divide(spread.finite @ f, variance), diffuse_gain)
+            # Joseph's equation on the factor, with a spare column for the noise of each scalar.
+            noise = jnp.where(s == 0, 0, jnp.sqrt(jnp.where(s == 0, 1, s)))
+            finite = spread.finite - jnp.outer(
+                gain, jnp.where(np.arange(len(f)) == d + i, noise, f)
+            )
+            variance = jnp.where(growth == 0, variance, jnp.inf)
+            return ScalarUpdate(Deviations(finite, unseen), gain, variance)
+
+        spread = Deviations(jnp.pad(finite, ((0, 0), (0, len(H)))), unseen)
+        found = one_by_one(update, spread, product(W, H), diagonal_matrix(given.variances))
+        gain = K + (found.gain - K @ (H @ found.gain)) @ W
+        return given._replace(gain=gain, whitener=found.whitener @ W, variances=found.variances)
+
+    def updated(
+        self, given: Conditioned, H: Float[Array, "m n"], v: Float[Array, " m"]
+    ) -> tuple["Augmentation", "Scalars"]:
+        """After a measurement whose innovation is v if delta is zero. The factor is not solved."""
+        A, start = self.loadings, self.start
+        W, exact = given.whitener, given.variances == 0
+        s = jnp.where(exact, 1, given.variances)
+        HA = H @ A
+        sizes = lax.stop_gradient(abs(W) @ abs(H))
+        terms = sizes @ lax.stop_gradient(abs(A))
+        # An exact scalar that repeats a constraint must not see delta through old rounding.
+        design = cancelled(W @ HA, jnp.where(exact[:, None], sizes @ self.largest, 0))
+        rows = jnp.column_stack([design, -W @ v])
+        weighted = jnp.where(exact[:, None], 0, rows * lax.rsqrt(s)[:, None])
+        factor, squares = over_rows(
+            lambda factor, row: factor.including(*row),
+            start.factor,
+            (weighted,),
+            rolled=len(s) > MOST_WRITTEN_OUT,
         )
 
-    def revert(
-        self, spread: Unbounded, A: Float[Array, "m n"], noise: Noise
-    ) -> tuple[Float[Array, "n m"], Noise]:
-        first = self._split(spread, A, noise.cov)
-        gain, left = self.inner.revert(first.spread.finite, first.H, Noise(first.R))
-        return first.gain + gain @ first.rest, left._replace(directions=first.spread.directions)
+        def constrain(constraints: Constraints, both: tuple[Array, Array]) -> tuple[Any, Any]:
+            row, is_exact = both
+            basis, gain, length = remove(constraints.basis, jnp.where(is_exact, row[:-1], 0))
+            residual = row[:-1] @ constraints.point + row[-1]
+            return Constraints(constraints.point - gain * residual, basis), (length, residual)
 
-    def as_noise(self, spread: Unbounded) -> Noise:
-        return self.inner.as_noise(spread.finite)._replace(directions=spread.directions)
+        constraints, (lengths, residuals) = when(
+            (exact[:, None] & (design != 0)).any(),
+            lambda _: lax.scan(constrain, start.constraints, (rows, exact)),
+            (start.constraints, (jnp.zeros_like(s), rows[:, -1])),
+        )
+        log_scales = jnp.log(jnp.where(lengths == 0, s, lengths))
+        scalars = Scalars(-(log_scales + squares).sum() / 2, exact & (lengths == 0), residuals)
+        start = start._replace(
+            factor=factor,
+            constraints=constraints,
+            rows=start.rows + (terms != 0).any(1).sum(dtype=s.dtype),
+            terms=start.terms + jnp.where(exact, 0, 1 / lax.stop_gradient(s)) @ terms**2,
+            old_weights=jnp.where(start.old_weights == 0, factor.weights, start.old_weights),
+        )
+        loadings = flush(A - given.gain @ HA, abs(A))
+        return self._replace(loadings=loadings, start=start), scalars
 
-    def _split(self, spread: Unbounded, H: Float[Array, "m n"], R: Float[Array, "m m"]) -> _Split:
-        (m, n), (P, B) = H.shape, spread
+    def solved(
+        self, mean: Vector, wanted: Bool[Array, ""] | bool
+    ) -> tuple["Augmentation", Vector, Scalar]:
+        """With the solution up to date if `wanted`, the mean, and the change in the log volume.
 
-        def split(_: _Split) -> _Split:
-            W, r = decorrelate(R)
-            scalars = Scalars(W, product(W, H), r)
-            left, K, residuals, growth, _fault = observe(B, scalars)
-            # In the limit the gain owes nothing to P, which follows by Joseph's equation.
-            kept = flush(identity(n, H) - K @ H, identity(n, H) + abs(K) @ abs(H))
-            after = Unbounded(self.inner.marginalise(P, kept, Noise.through(K, R)), left)
-            # The scalars are independent, so the ordinary ones can wait until the others are in.
-            ordinary = growth == 0
-            rest, WH = (jnp.where(ordinary[:, None], x, 0) for x in (residuals, scalars.H))
-            return _Split(after, K, growth, rest, WH, diagonal_matrix(jnp.where(ordinary, r, 1)))
+        Where an unstable mode has no process noise, the loadings and the mean grow without bound,
+        and the estimate is their small difference. Changing delta to be N(0, I) stops that. It is
+        considered each time that the weights have grown, and is done only where it is needed,
+        because it would spoil a delta that is as yet barely determined.
+        """
+        A, start = self.loadings, self.start
+        limits = jnp.finfo(A.dtype)
+        growth = float(limits.eps) ** -0.125
+        grown = (start.factor.weights > growth**2 * start.old_weights).any()
 
-        untouched = _Split(spread, jnp.zeros_like(H.T), jnp.zeros(m, H.dtype), identity(m, H), H, R)
-        return when((B != 0).any(), split, untouched)
+        def solve_now(_: Any) -> tuple[Augmentation, Vector, Scalar]:
+            solution, log_volume, well_conditioned = solve(*start[:4])
+            weights = jnp.where(grown, start.factor.weights, start.old_weights)
+            now = start._replace(solution=solution, log_volume=log_volume, old_weights=weights)
+
+            estimate, root, _ = solution
+            terms = lax.stop_gradient(abs(A) @ abs(root))
+            new_mean, new_A = mean + A @ estimate, flush(A @ root, terms)
+            deviation = abs(new_A).sum(1)
+            cancels = (terms.sum(1) > growth * deviation) | (
+                abs(mean) > growth * (abs(new_mean) + deviation)
+            )
+            needed = cancels.any() | (abs(A) > float(limits.max) ** 0.25).any()
+            standard = Start.of_prior(jnp.zeros(len(root), bool), A.dtype)
+            centred = Augmentation(new_A, terms, standard, Recentring(estimate, root)), new_mean
+            kept = self._replace(start=now), mean
+            after = select(grown & needed & well_conditioned, centred, kept)
+            return *after, log_volume - start.log_volume
+
+        if wanted is True:
+            return solve_now(None)
+        return when(wanted | grown, solve_now, (self, mean, jnp.zeros((), A.dtype)))
+
+
+class Scalars(NamedTuple):
+    """What a measurement's scalars add to the log density, apart from the change in log volume."""
+
+    log_density: Scalar  # without the powers of 2 pi
+    known: Bool[Array, " m"]  # exactly, already
+    residuals: Float[Array, " m"]  # of those that were

@@ -1,7 +1,7 @@
 """The directions in which a variance is infinite, held as the columns of a matrix B.
 
-Whether a direction has been observed is a question of rank. So that the answer does not depend on
-units, each entry is judged against the terms that it was summed from, and against nothing else.
+Whether a state has a share in one is a question of exact zeros. So that the answer does not depend
+on units, each entry is judged against the terms that it was summed from, and against nothing else.
 """
 
 import jax
@@ -10,22 +10,39 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import identity, rounding
-from kfjax._backend.loops import when
-from kfjax._forms.form import Conditioned, Scalars, ScalarUpdate, flush, in_turn
-from kfjax._model.maps import Noise
+from kfjax._backend.linalg import diagonal, rounding, shadow
+from kfjax._forms.form import ScalarUpdate, flush
 
 Directions = Float[Array, "n d"]
 
 
-def _allowance(like: Array) -> float:
-    """Well above one rounding: errors build up for as long as a direction goes unobserved."""
-    return float(jnp.finfo(like.dtype).eps) ** (2 / 3)
+def cancelled(x: Array, terms: Array) -> Array:
+    """`x`, with an exact zero wherever terms of this size have cancelled.
+
+    The allowance is well above one rounding, because errors build up from step to step.
+    """
+    return flush(x, terms, float(jnp.finfo(x.dtype).eps) ** (2 / 3))
 
 
 def product(A: Array, B: Array) -> Array:
     """A @ B, with an exact zero wherever the terms cancel."""
-    return flush(A @ B, abs(A) @ abs(B), _allowance(B))
+    return cancelled(A @ B, abs(A) @ abs(B))
+
+
+def without_rounding(F: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """F, with exact zeros for such entries as sin(pi) and cos(pi / 2) in a rotation.
+
+    A small entry may only reflect the units of the states, so one is never judged alone. It is
+    rounding if the entry opposite is too, or if it lies on the diagonal, which has no units.
+    """
+    size = lax.stop_gradient(abs(F))
+    on_diagonal = np.eye(len(F), dtype=bool)
+    own = diagonal(size)
+    weak = (size > 0) & (size <= rounding(F) * jnp.minimum(own[:, None], own[None, :]))
+    round_trips = jnp.where(on_diagonal, 0, size * size.T).max(1)
+    faint = size**2 <= rounding(F) ** 2 * round_trips[:, None]
+    negligible = jnp.where(on_diagonal, faint, weak & weak.T)
+    return jnp.where(negligible, shadow(F), F)
 
 
 @jax.jit
@@ -36,75 +53,32 @@ def with_infinities(finite: Float[Array, "m n"], left: Directions, right: Direct
     return jnp.where((growth != 0) & (finite == finite), infinite, finite)
 
 
-def covariance_of(noise: Noise) -> Float[Array, "m m"]:
-    B = noise.directions
-    return noise.cov if B is None else with_infinities(noise.cov, B, B)
-
-
-@jax.jit
-def observe(B: Directions, scalars: Scalars) -> Conditioned:
-    """Condition B B' on these scalars, whose noise is negligible beside it.
-
-    A scalar with a variance of zero sees none of the directions that those before it have left.
-    """
-    return in_turn(lambda B, h, r, i: _remove(B, h), B, scalars, rolled=True)
-
-
-def merge(B: Directions) -> Float[Array, "n n"]:
-    """A square matrix with the same B B'."""
-
-    def peel(B: Directions, h: Array) -> tuple[Directions, Array]:
-        B, gain, variance = _remove(B, h)
-        return B, gain * jnp.sqrt(variance)
-
-    return lax.scan(peel, lax.stop_gradient(B), identity(len(B), B))[1].T
-
-
-@jax.jit
-def free_states(B: Directions) -> tuple[Bool[Array, " n"], Float[Array, "n n"]]:
-    """One state for each direction, and the V with V B = 0 that expresses the others given those.
-
-    It prefers the states that the directions move most, which keeps the entries of V small.
-    """
-    eye = identity(len(B), B)
-
-    def fix(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
-        B, free, V = carry
-        score = abs(B).sum(1)
-        chosen = _first((score >= (1 - rounding(score)) * score.max()) & (score > 0))
-        h = chosen.astype(B.dtype)
-        B, gain, _variance = _remove(B, h)
-        return (B, free | chosen, V - jnp.outer(gain, h @ V)), None
-
-    def fix_all(none: tuple[Array, Array]) -> tuple[Array, Array]:
-        _, free, V = lax.scan(fix, (B, *none), length=len(B))[0]
-        return free, jnp.where(free[:, None], 0, V)
-
-    return when((B != 0).any(), fix_all, (jnp.zeros(len(B), bool), eye))
-
-
-def _first(flags: Bool[Array, " n"]) -> Bool[Array, " n"]:
+def first(flags: Bool[Array, " n"]) -> Bool[Array, " n"]:
+    """Only the first of the flags that are set."""
     return flags & ~(np.tri(len(flags), k=-1, dtype=bool) & flags[None, :]).any(1)
 
 
 @jax.jit
-def _remove(B: Directions, h: Float[Array, " n"]) -> ScalarUpdate:
-    """Reflect the columns until h sees one alone, and drop that one, so the rank falls exactly."""
+def remove(B: Directions, h: Float[Array, " n"]) -> ScalarUpdate:
+    """Condition B B' on h x, exactly.
+
+    A Householder reflection turns the columns until h sees one alone, and that one is made zero.
+    """
     u = product(h, B)
     size = lax.stop_gradient(abs(u))
     largest = size.max()
     unseen = largest == 0
     # Pivoting on the largest entry keeps the small ones free of cancellation.
-    pivot = _first((size == largest) & ~unseen)
+    pivot = first((size == largest) & ~unseen)
 
     unit = jnp.where(unseen, 1, largest)
     u = jnp.where(unseen, 0, u / unit)
     norm = jnp.sqrt(jnp.where(unseen, 1, (u * u).sum()))
-    e, length = u / norm, unit * norm
+    e = u / norm
+    length = unit * norm
     v = e + jnp.where(pivot, jnp.where(e < 0, -1, 1), 0)
     w = v / (1 + jnp.where(pivot, abs(e), 0).sum())
-    terms = abs(B) + jnp.outer(abs(B) @ abs(v), abs(w))
-    rest = flush(B - jnp.outer(B @ v, w), terms, _allowance(B))
+    rest = cancelled(B - jnp.outer(B @ v, w), abs(B) + jnp.outer(abs(B) @ abs(v), abs(w)))
 
     variance = jnp.where(length**2 == 0, jnp.nan, length**2)  # an underflow must not pass for zero
     return ScalarUpdate(

@@ -1,7 +1,6 @@
 """The forms that hold factors of the covariance, and so cannot lose its definiteness.
 
-A factor has no derivative where the covariance is singular. So values come from the factors alone,
-and derivatives from Joseph's equations, evaluated at those values.
+Values come from the factors alone, and derivatives from a `TangentFactor` beside them.
 """
 
 import abc
@@ -14,32 +13,29 @@ from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import (
     SMALL,
-    decorrelate,
-    graft,
     identity,
     ldl,
-    safe_divide,
     solve_unit_lower,
     symmetric,
 )
 from kfjax._forms import factors
-from kfjax._forms.covariance import Cov, Joseph
+from kfjax._forms.covariance import Cov
 from kfjax._forms.factors import Columns, Square
 from kfjax._forms.form import (
     Conditioned,
     Form,
     ScalarUpdate,
     by_scalars,
-    diagonal_matrix,
     lost,
     one_by_one,
 )
+from kfjax._forms.tangent_factors import TangentFactor
 from kfjax._model.maps import Noise, Scalar
 
 
 class Factored(NamedTuple):
     factors: Any  # constants, as far as differentiation goes
-    shadow: Cov  # zero, with the derivatives of the covariance
+    tangent: TangentFactor
 
 
 class FactoredForm(Form[Factored]):
@@ -64,30 +60,32 @@ class FactoredForm(Form[Factored]):
         """The effect on the factors of observing h x + N(0, r), where f = h C."""
 
     def represent(self, cov: Cov) -> Factored:
-        return Factored(self.factorise(lax.stop_gradient(cov)), _shadow_of(cov))
+        return Factored(self.factorise(lax.stop_gradient(cov)), TangentFactor.of(cov))
 
     def covariance(self, spread: Factored) -> Cov:
         C, w = self.columns(lax.stop_gradient(spread.factors))
-        return symmetric((C * w[None, :]) @ C.T + spread.shadow)
+        return symmetric((C * w[None, :]) @ C.T + spread.tangent.change())
+
+    def resolution(self, like: Array) -> float:
+        return super().resolution(like) ** 2  # it is a deviation that is rounded, not a variance
 
     def as_noise(self, spread: Factored) -> Noise:
-        C, w = self.columns(lax.stop_gradient(spread.factors))
-        return Noise(self.covariance(spread), C, diagonal_matrix(w))
+        return spread.tangent.as_noise(self.covariance(spread))
 
     def marginalise(self, spread: Factored, A: Float[Array, "m n"], noise: Noise) -> Factored:
         held = self.triangularise(self._image(*lax.stop_gradient((spread.factors, A, noise))))
-        return Factored(held, _shadow_of(Joseph().marginalise(self.covariance(spread), A, noise)))
+        return Factored(held, spread.tangent.marginalise(A, noise))
 
     def condition(self, spread: Factored, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
         update = self._one_by_one if by_scalars(self.sequential, A) else self._at_once
         values = update(*lax.stop_gradient((spread.factors, A, noise)))
-        return _with_derivatives(values, self.covariance(spread), A, noise.cov)
+        return _with_derivatives(values, spread.tangent, A, noise)
 
     def revert(
         self, spread: Factored, A: Float[Array, "m n"], noise: Noise
     ) -> tuple[Float[Array, "n m"], Noise]:
         values = self._at_once(*lax.stop_gradient((spread.factors, A, noise)))
-        given = _with_derivatives(values, self.covariance(spread), A, noise.cov)
+        given = _with_derivatives(values, spread.tangent, A, noise)
         return given.gain, self.as_noise(given.spread)
 
     def _image(self, held: Any, A: Float[Array, "m n"], noise: Noise) -> Columns:
@@ -158,25 +156,10 @@ class UD(FactoredForm):
 
 
 def _with_derivatives(
-    values: Conditioned, P: Cov, H: Float[Array, "m n"], R: Float[Array, "m m"]
+    values: Conditioned, tangent: TangentFactor, H: Float[Array, "m n"], noise: Noise
 ) -> Conditioned:
-    """An update of the factors, with the derivatives of every order that its equations imply.
-
-    These are W S W' = diag(s) and K S = P H'. Each is solved for a correction to the known values,
-    so that S is never factored, and its rounding does no harm.
-    """
-    held, K, W, s, fault = values
-    HP = H @ P
-    S = HP @ H.T + R
-    correction, s = decorrelate(graft(diagonal_matrix(s), symmetric(W @ S @ W.T)))
-    W = correction @ W
-    K = K + safe_divide(_shadow_of(HP.T - K @ S) @ W.T, s) @ W
-    shadow = _shadow_of(Joseph().posterior(P, K, H, HP, R))
-    return Conditioned(Factored(held, shadow), K, W, s, fault)
-
-
-def _shadow_of(x: Array) -> Array:
-    return x - lax.stop_gradient(x)
+    given = tangent.condition(values, H, noise)
+    return given._replace(spread=Factored(values.spread, given.spread))
 
 
 def _floor(variances: Array) -> Array:

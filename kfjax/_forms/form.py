@@ -7,10 +7,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import SMALL, decorrelate, diagonal, rounding
+from kfjax._backend.linalg import SMALL, decorrelate, rounding, shadow
 from kfjax._backend.loops import over_rows
 from kfjax._model.faults import Code, Fault, fault_if
 from kfjax._model.maps import Noise
@@ -31,14 +30,6 @@ class Conditioned(NamedTuple):
     whitener: Float[Array, "m m"]
     variances: Float[Array, " m"]
     fault: Code
-
-    @property
-    def diffuse(self) -> Bool[Array, " m"]:
-        """The components of infinite variance, which whiten to zero whatever their value.
-
-        For these, `variances` holds the rate at which the variance grows with that of the prior.
-        """
-        return diagonal(self.whitener) == 0
 
 
 class Form(eqx.Module, Generic[Spread]):
@@ -67,9 +58,9 @@ class Form(eqx.Module, Generic[Spread]):
         given = self.condition(spread, A, noise)
         return given.gain, self.as_noise(given.spread)
 
-    def cross_covariance(self, spread: Spread, A: Float[Array, "m n"]) -> Float[Array, "m n"]:
-        """The covariance of A x with x."""
-        return A @ self.covariance(spread)
+    def resolution(self, like: Array) -> float:
+        """The least ratio of a variance to its terms that leaves it a quarter of its digits."""
+        return float(jnp.finfo(like.dtype).eps) ** 0.75
 
     def as_noise(self, spread: Spread) -> Noise:
         """Noise with this spread. A factored form passes its factors along."""
@@ -87,14 +78,6 @@ class ScalarUpdate(NamedTuple):
 Update = Callable[[Any, Float[Array, " n"], Float[Array, ""], Any], ScalarUpdate]
 
 
-class Scalars(NamedTuple):
-    """A measurement y as independent scalars: W y = H x + N(0, diag(r))."""
-
-    W: Float[Array, "m m"]
-    H: Float[Array, "m n"]
-    r: Float[Array, " m"]
-
-
 def by_scalars(sequential: object, A: Float[Array, "m n"]) -> bool:
     """Whether to take a measurement one scalar at a time, which a user may have decided."""
     # Scalars are the cheaper way when all is small, and the safer: two sensors of one state
@@ -109,11 +92,6 @@ def one_by_one(
 ) -> Conditioned:
     """Condition on one scalar at a time, by `update(spread, h, r, i)`, after decorrelating R."""
     W, r = decorrelate(R)
-    return in_turn(update, spread, Scalars(W, W @ A, r), rolled=len(A) > SMALL)
-
-
-def in_turn(update: Update, spread: Any, scalars: Scalars, *, rolled: bool) -> Conditioned:
-    """Condition on each of these scalars. A `rolled` loop compiles faster, and runs slower."""
 
     def step(carry: tuple[Any, Array], row: tuple[Any, ...]) -> tuple[Any, tuple[Array, Array]]:
         (spread, gain), (w, h, r, i) = carry, row
@@ -122,15 +100,16 @@ def in_turn(update: Update, spread: Any, scalars: Scalars, *, rolled: bool) -> C
         residual = w - h @ gain
         return (spread, gain + jnp.outer(k, residual)), (residual, s)
 
-    start, rows = (spread, jnp.zeros_like(scalars.H.T)), (*scalars, np.arange(len(scalars.r)))
-    (spread, gain), (whitener, variances) = over_rows(step, start, rows, rolled=rolled)
-    return Conditioned(spread, gain, whitener, variances, lost(variances, scalars.r))
+    start = spread, jnp.zeros_like(A.T)
+    rows = W, W @ A, r, np.arange(len(r))
+    (spread, gain), (whitener, variances) = over_rows(step, start, rows, rolled=len(A) > SMALL)
+    return Conditioned(spread, gain, whitener, variances, lost(variances, r))
 
 
 def flush(x: Array, terms: Array, allowance: float | None = None) -> Array:
     """`x`, made zero where it is only the rounding of terms of this size. Derivatives stay."""
     negligible = abs(x) <= (allowance or rounding(x)) * terms
-    return jnp.where(negligible, x - lax.stop_gradient(x), x)
+    return jnp.where(negligible, shadow(x), x)
 
 
 def diagonal_matrix(d: Float[Array, " n"]) -> Float[Array, "n n"]:

@@ -1,17 +1,15 @@
 """The information form, which holds Y, the inverse of the covariance."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import decorrelate, diagonal, identity, safe_divide, solve_psd, symmetric
+from kfjax._backend.linalg import decorrelate, diagonal, identity, safe_divide, symmetric
 from kfjax._forms.covariance import Cov, Joseph
-from kfjax._forms.diffuse import DiffuseForm, Unbounded
-from kfjax._forms.directions import Directions, free_states
-from kfjax._forms.form import Conditioned, Form, diagonal_matrix
+from kfjax._forms.form import Conditioned, Form
 from kfjax._model.faults import Fault, fault_if, first_of
 from kfjax._model.maps import Noise
 
@@ -21,8 +19,6 @@ class Informed(NamedTuple):
 
     Y: Float[Array, "n n"]
     exists: Bool[Array, ""]
-    unobserved: Directions | None = None  # the null space of Y, where Y may have one
-    free: Bool[Array, " n"] | None = None  # the states without which Y has an inverse
 
 
 class Information(Form[Informed]):
@@ -33,87 +29,45 @@ class Information(Form[Informed]):
 
     sequential: bool | None = eqx.field(static=True, default=None)
 
-    @property
-    def dual(self) -> Form:
-        """The form that holds the inverse of Y."""
-        return Joseph(self.sequential)
-
-    def to_dual(self, spread: Informed) -> Any:
-        return _covariance(spread.Y, spread.exists)
-
-    def from_dual(self, spread: Any) -> Informed:
-        Y, singular = _information(spread)
-        return Informed(jnp.where(singular, spread, Y), ~singular)
-
-    def solve(self, Y: Array, dual: Any, B: Array) -> tuple[Informed, Array, Bool[Array, ""]]:
-        """Y as a spread, the shortest X with Y X = B, and whether rounding has swamped them."""
-        P, singular = _inverse(Y)
-        return Informed(Y, jnp.array(True)), P @ B, singular
-
     def represent(self, cov: Cov) -> Informed:
-        return self.from_dual(self.dual.represent(cov))
+        Y, singular = _inverse(cov)
+        singular = singular | _inverse(Y)[1]
+        return Informed(jnp.where(singular, cov, Y), ~singular)
 
     def covariance(self, spread: Informed) -> Cov:
-        return self.dual.covariance(self.to_dual(spread))
-
-    def cross_covariance(self, spread: Informed, A: Float[Array, "m n"]) -> Float[Array, "m n"]:
-        return self.dual.cross_covariance(self.to_dual(spread), A)
-
-    def as_noise(self, spread: Informed) -> Noise:
-        return self.dual.as_noise(self.to_dual(spread))
+        Y, exists = spread
+        P = _inverse(jnp.where(exists, Y, identity(len(Y), Y)))[0]
+        return jnp.where(exists, P, symmetric(Y))
 
     def marginalise(self, spread: Informed, A: Float[Array, "m n"], noise: Noise) -> Informed:
-        return self.from_dual(self.dual.marginalise(self.to_dual(spread), A, noise))
+        return self.represent(Joseph().marginalise(self.covariance(spread), A, noise))
 
     def revert(
         self, spread: Informed, A: Float[Array, "m n"], noise: Noise
     ) -> tuple[Float[Array, "n m"], Noise]:
-        return self.dual.revert(self.to_dual(spread), A, noise)
+        return Joseph().revert(self.covariance(spread), A, noise)
 
     def condition(self, spread: Informed, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
         # The distribution of the innovation is a matter of covariances.
-        dual, _, whitener, variances, fault = self.dual.condition(self.to_dual(spread), A, noise)
+        dual = Joseph(self.sequential).condition(self.covariance(spread), A, noise)
         R_inverse, exact = _inverse(noise.cov)
-        weighted, impossible = A.T @ R_inverse, exact | ~spread.exists
+        weighted = A.T @ R_inverse
+        impossible = exact | ~spread.exists
         Y = jnp.where(impossible, jnp.nan, symmetric(spread.Y + weighted @ A))
-        posterior, gain, swamped = self.solve(Y, dual, weighted)
+        P, swamped = _inverse(Y)
         fault = first_of(
-            fault_if(impossible, Fault.FORM), fault, fault_if(swamped, Fault.PRECISION)
+            fault_if(impossible, Fault.FORM), dual.fault, fault_if(swamped, Fault.PRECISION)
         )
-        return Conditioned(posterior, gain, whitener, variances, fault)
+        posterior = Informed(Y, jnp.array(True))
+        return Conditioned(posterior, P @ weighted, dual.whitener, dual.variances, fault)
 
 
-class SingularInformation(Information):
-    """The information form under a diffuse prior, where Y starts at zero and may stay singular.
+class InformationOnStart(Joseph):
+    """The information form under a diffuse prior.
 
-    Y has an inverse once one free state for each unobserved direction is held fixed.
+    Information on the start adds, from none, as it does in every form. The covariance given the
+    start is zero at first, and so has no inverse to hold.
     """
-
-    @property
-    def dual(self) -> Form:
-        return DiffuseForm(Joseph(self.sequential))
-
-    def to_dual(self, spread: Informed) -> Unbounded:
-        Y, exists, B, free = spread
-        assert B is not None and free is not None
-        free = free & exists
-        return Unbounded(_without(free, _covariance(_without(free, Y, 1), exists), 0), B)
-
-    def from_dual(self, spread: Unbounded) -> Informed:
-        """Y = V' (V P V')^-1 V, where V x is all that has a finite variance."""
-        P, B = spread
-        free, V = free_states(B)
-        inner, singular = _information(_without(free, symmetric(V @ P @ V.T), 1))
-        return Informed(jnp.where(singular, P, symmetric(V.T @ inner @ V)), ~singular, B, free)
-
-    def solve(self, Y: Array, dual: Unbounded, B: Array) -> tuple[Informed, Array, Bool[Array, ""]]:
-        free, V = free_states(dual.directions)
-        P, singular = _inverse(_without(free, Y, 1))
-        X = _without(free, P, 0) @ B
-        # The pseudo-inverse's solution is the one with no part in the null space.
-        N = identity(len(V), V) - V
-        X = X - N @ solve_psd(N.T @ N, N.T @ X)
-        return Informed(Y, jnp.array(True), dual.directions, free), X, singular
 
 
 @jax.jit
@@ -122,19 +76,3 @@ def _inverse(M: Cov) -> tuple[Cov, Bool[Array, ""]]:
     W, d = decorrelate(M)
     singular = (d <= float(jnp.finfo(M.dtype).eps) ** 0.75 * diagonal(M)).any()
     return symmetric(safe_divide(W.T, d) @ W), singular
-
-
-def _information(P: Cov) -> tuple[Cov, Bool[Array, ""]]:
-    """The inverse of P, and whether it could not be inverted back."""
-    Y, singular = _inverse(P)
-    return Y, singular | _inverse(Y)[1]
-
-
-def _covariance(Y: Cov, exists: Bool[Array, ""]) -> Cov:
-    return jnp.where(exists, _inverse(jnp.where(exists, Y, identity(len(Y), Y)))[0], Y)
-
-
-def _without(states: Bool[Array, " n"], M: Cov, variance: float) -> Cov:
-    """M with the rows and columns of these states replaced by those of a diagonal matrix."""
-    filling = diagonal_matrix(jnp.full(len(M), variance, M.dtype))
-    return jnp.where(states[:, None] | states[None, :], filling, M)

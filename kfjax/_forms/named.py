@@ -6,10 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from kfjax._forms.covariance import Joseph, Standard
-from kfjax._forms.diffuse import DiffuseForm
 from kfjax._forms.factored import UD, SquareRoot
 from kfjax._forms.form import Form
-from kfjax._forms.information import Information, SingularInformation
+from kfjax._forms.information import Information, InformationOnStart
 from kfjax._model.arrays import is_traced
 from kfjax._model.checks import known_correlations
 from kfjax._model.diffuse import Diffuse, is_diffuse
@@ -47,8 +46,7 @@ def form_named(form: str | Form, sequential: Sequential = None) -> Form:
 
 def naming(form: Form) -> dict[str, Any]:
     """The arguments of `form_named` that lead to this form."""
-    form = form.inner if isinstance(form, DiffuseForm) else form
-    kind = Information if type(form) is SingularInformation else type(form)
+    kind = Information if type(form) is InformationOnStart else type(form)
     name = next((name for name, known in FORMS.items() if known is kind), form)
     return {"form": name, "sequential": getattr(form, "sequential", None)}
 
@@ -60,9 +58,9 @@ def form_for(model: Model, form: Form) -> Form:
             _require_inverse(model.sensor, "sensor", "R")
         if isinstance(model.prior, Gaussian | Diffuse):
             _require_inverse(model.prior, "prior", "cov")
-        return SingularInformation(form.sequential) if is_diffuse(model.prior) else form
-    wrap = is_diffuse(model.prior) and not isinstance(form, DiffuseForm)
-    return DiffuseForm(form) if wrap else form
+        if is_diffuse(model.prior):
+            return InformationOnStart(form.sequential)
+    return form
 
 
 def _require_inverse(part: Any, owner: str, name: str) -> None:

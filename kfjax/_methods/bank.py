@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import decorrelate, identity, safe_divide
-from kfjax._methods.gaussian import Normal
 from kfjax._methods.method import Belief, Details, Method, Updated
+from kfjax._methods.normal import Normal
 from kfjax._model.angles import wrap
 from kfjax._model.choices import collapsed, with_parts
 from kfjax._model.diffuse import is_diffuse

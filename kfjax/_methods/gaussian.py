@@ -1,47 +1,44 @@
 """Bayes' rule for one Gaussian, written once over a lineariser and a form."""
 
-import math
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool
 
 from kfjax._backend.linalg import diagonal, identity, rounding
-from kfjax._forms.directions import covariance_of
+from kfjax._forms.diffuse import Augmentation
 from kfjax._forms.form import Form
 from kfjax._forms.named import form_for, naming
+from kfjax._forms.precision import Terms
 from kfjax._linearisers.diffuse import TangentWhileDiffuse
 from kfjax._linearisers.lineariser import Lineariser
 from kfjax._linearisers.taylor import FirstOrder, SecondOrder
+from kfjax._methods import smoother, update
 from kfjax._methods.method import Details, Method, Updated
+from kfjax._methods.normal import Normal, mean_of
 from kfjax._model.angles import wrap
-from kfjax._model.diffuse import is_diffuse
+from kfjax._model.diffuse import Diffuse, is_diffuse
 from kfjax._model.faults import Code, Fault, fault_if, first_of
-from kfjax._model.maps import Conditional, Noise, Vector
+from kfjax._model.maps import Conditional, Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.priors import Moments
 
 
-class Normal(NamedTuple):
-    """A Gaussian belief, with its covariance held in some form."""
-
-    mean: Vector
-    spread: Any
-
-
 class GaussianFilter(Method):
-    """The Kalman filter and the Rauch-Tung-Striebel smoother on a linearised model."""
+    """The Kalman filter and its fixed-interval smoother on a linearised model."""
 
     lineariser: Lineariser
     form: Form
 
     def adapt(self, model: Model) -> Self:
         lineariser, form = self.lineariser, form_for(model, self.form)
-        if form is self.form:
-            return self
         if is_diffuse(model.prior) and type(lineariser) not in (FirstOrder, TangentWhileDiffuse):
             lineariser = TangentWhileDiffuse(lineariser)
+        if lineariser is self.lineariser and form is self.form:
+            return self
         return eqx.tree_at(lambda m: (m.lineariser, m.form), self, (lineariser, form))
 
     def _arguments(self) -> dict[str, Any]:
@@ -50,11 +47,28 @@ class GaussianFilter(Method):
         return super()._arguments() | vars(lineariser) | {"order": order} | naming(self.form)
 
     def init(self, step: Step) -> Normal:
-        mean, cov = step.model.prior.moments(step)
-        return Normal(wrap(mean, step.angles), self.form.represent(cov))
+        prior = step.model.prior
+        mean, cov = prior.moments(step)
+        mean = wrap(mean, step.angles)
+        if not is_diffuse(prior):
+            return Normal(mean, self.form.represent(cov), Terms.of_prior(cov))
+        infinite = diagonal(cov) == jnp.inf
+        finite = jnp.where(infinite[:, None] | infinite[None, :], 0, cov)
+        # A prior that is built around a diffuse one tells which states those are only as it runs.
+        named = isinstance(prior, Diffuse) and prior.states
+        states = np.array(named or range(len(mean)))
+        loadings = jnp.where(infinite[:, None], identity(len(mean), mean)[:, states], 0)
+        terms = Terms.of_prior(finite)
+        return Normal(mean, self.form.represent(finite), terms, Augmentation.of_prior(loadings))
 
     def moments(self, belief: Normal, step: Step) -> Moments:
-        return Moments(belief.mean, self.form.covariance(belief.spread))
+        return belief.moments(self.form, step.angles)
+
+    def describe(self, belief: Normal, step: Step) -> Details:
+        details = super().describe(belief, step)
+        if "_sources" in step.keep:
+            details["_sources"] = smoother.Sources.of(self.form, belief)
+        return details
 
     def near(self, belief: Normal, step: Step) -> Moments:
         """Where to linearise."""
@@ -70,9 +84,19 @@ class GaussianFilter(Method):
 
     def predict(self, belief: Normal, step: Step) -> tuple[Normal, Code]:
         given = self.transition(belief, step)
-        mean = wrap(given.mean_at(belief.mean, step.angles), step.angles)
-        predicted = Normal(mean, self.form.marginalise(belief.spread, given.A, given.noise))
-        broken = is_broken(self.moments(predicted, step))
+        mean = mean_of(self.form, step.transition, given, belief, step)
+        spread = self.form.marginalise(belief.spread, given.A, given.noise)
+        terms = belief.terms
+        if terms is not None:
+            terms = terms.after_transition(given.A, given.noise)
+        # A state with no noise of its own may be known exactly, and hold old rounding of any sign.
+        noiseless = diagonal(given.noise.cov) == 0
+        P = self.form.covariance(spread)
+        broken = is_broken(Moments(mean, jnp.where(noiseless[None], abs(P), P)))
+        if belief.diffuse is None:
+            predicted = Normal(wrap(mean, step.angles), spread, terms)
+        else:
+            predicted = Normal(mean, spread, terms, belief.diffuse.predicted(given.A))
         return predicted, first_of(given.fault, fault_if(broken, Fault.DYNAMICS))
 
     def update(self, belief: Normal, step: Step) -> Updated:
@@ -80,95 +104,33 @@ class GaussianFilter(Method):
 
     def condition(self, belief: Normal, given: Conditional, step: Step) -> Updated:
         """Take in this step's measurement, whose distribution given the state is `given`."""
-        seen, expected = step.seen, given.mean_at(belief.mean, step.angles)
-        v, H, R = observed(given, belief.mean, step)
-
-        effect = self.form.condition(belief.spread, H, Noise(R))
-        spread, K, whitener, s, fault = effect
-        posterior = Normal(wrap(belief.mean + K @ v, step.angles), spread)
-
-        w, exact = whitener @ v, s == 0
-        s = jnp.where(exact, 1, s)
-        counted = seen & ~exact
-        nis = jnp.where(exact, 0, w * w / s).sum()
-        peak = -(jnp.log(s).sum() + counted.sum(dtype=s.dtype) * _LOG_2PI) / 2
-        log_likelihood = peak - nis / 2
-
-        size = jnp.where(seen, abs(expected) + abs(given.A) @ abs(belief.mean), 0)
-        contradicted = (exact & (abs(w) > rounding(v) ** 0.5 * size)).any()
-        fault = first_of(
-            given.fault,
-            fault_if(~jnp.isfinite(log_likelihood), Fault.SENSOR),
-            fault,
-            fault_if(contradicted, Fault.CONTRADICTION),
-        )
-        S = self.form.covariance(self.form.marginalise(belief.spread, given.A, given.noise))
-        details = {
-            "measurement_mean": wrap(expected, step.observation(belief.mean).angles),
-            "measurement_cov": S,
-            "innovation": jnp.where(seen, v, jnp.nan),
-            "innovation_cov": jnp.where(seen[:, None] & seen[None, :], S, jnp.nan),
-            "whitened": jnp.where(counted & ~effect.diffuse, w / jnp.sqrt(s), jnp.nan),
-            "nis": nis,
-            "peak_log_likelihood": peak,  # what it would be for an innovation of zero
-            "gain": K,
-        }
-        return Updated(posterior, log_likelihood, fault, details)
-
-    def backward(self, belief: Normal, step: Step) -> Conditional:
-        """This state given the next, and the measurements so far."""
-        given = self.transition(belief, step)
-        gain, noise = self.form.revert(belief.spread, given.A, given.noise)
-        return Conditional(given.mean_at(belief.mean, step.angles), belief.mean, gain, noise)
+        return update.condition(self.form, belief, given, step)
 
     def smooth(self, belief: Normal, later: Normal, step: Step) -> tuple[Normal, Details]:
-        given = self.backward(belief, step)
-        mean = wrap(given.mean_at(later.mean, step.angles), step.angles)
-        smoothed = Normal(mean, self.form.marginalise(later.spread, given.A, given.noise))
-        return smoothed, {
-            "lag_cov": self.form.cross_covariance(later.spread, given.A),
-            "smoother_gain": given.A,
-            "backward_cov": covariance_of(given.noise),
-        }
+        given = self.transition(belief.filtered(), step)
+        if belief.smoothing is None:
+            return smoother.from_moments(self.form, belief, later, given, step)
+        return smoother.from_evidence(self.form, belief, later, given, step)
 
 
-_LOG_2PI = math.log(2 * math.pi)
+def is_linear_gaussian(step: Step, like: Vector) -> bool:
+    """Whether the gains owe nothing to the estimates.
 
-
-def observed(
-    given: Conditional, mean: Vector, step: Step
-) -> tuple[Float[Array, " m"], Float[Array, "m n"], Float[Array, "m m"]]:
-    """The innovation at this mean, with H and R.
-
-    A missing component becomes a reading of nothing with unit noise, which changes nothing.
+    A function for Q or R may depend on the state, and wrapping an angle is not linear.
     """
-    seen, expected = step.seen, given.mean_at(mean, step.angles)
-    check_width(step.y, expected)
-    v = jnp.where(seen, wrap(step.y - expected, step.observation(mean).angles), 0)
-    R = jnp.where(seen[:, None] & seen[None, :], given.noise.cov, identity(len(v), v))
-    return v, jnp.where(seen[:, None], given.A, 0), R
+    functions = any(map(callable, jax.tree.leaves(step.model, is_leaf=callable)))
+    angles = step.angles or step.observation(like).angles
+    return step.model.linear and not functions and not angles
 
 
-def is_broken(moments: Moments, before: Float[Array, ""] | float = 0.0) -> Array:
-    """Whether the mean is not finite, or a variance is NaN or negative beyond rounding.
+def has_nan(moments: Moments) -> Bool[Array, ""]:
+    """Whether the mean is not finite, or a variance is NaN."""
+    return ~jnp.isfinite(moments.mean.sum()) | jnp.isnan(diagonal(moments.cov)).any()
 
-    An exact measurement may leave nothing but the rounding of the total variance `before` it.
-    """
-    variances, small = diagonal(moments.cov), rounding(moments.cov)
-    floor = -(small**0.5) * total_variance(moments.cov) - small**0.75 * before
+
+def is_broken(moments: Moments) -> Bool[Array, ""]:
+    """Whether the mean is not finite, or a variance is NaN or negative beyond rounding."""
+    variances = diagonal(moments.cov)
+    total = jnp.where(variances < jnp.inf, abs(variances), 0).sum()
+    floor = -(rounding(variances) ** 0.5) * total
     return ~(jnp.isfinite(moments.mean.sum()) & (variances >= floor).all())
-
-
-def total_variance(cov: Float[Array, "n n"]) -> Float[Array, ""]:
-    """The sum of the sizes of the finite variances."""
-    variances = diagonal(cov)
-    return jnp.where(variances < jnp.inf, abs(variances), 0).sum()
-
-
-def check_width(y: Float[Array, " m"], expected: Float[Array, " m"]) -> None:
-    if y.shape != expected.shape:
-        raise ValueError(
-            f"y has {len(y)} component(s) at each step, but the sensor gives {len(expected)}. "
-            "y is (T,), (T, m) or, for a batch, (tracks, T, m); so a batch of single readings "
-            "needs a last axis: y[..., None]."
-        )

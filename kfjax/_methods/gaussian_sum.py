@@ -103,7 +103,10 @@ class GaussianSum(BankFilter):
         return self._split(bank, step), faults.max()
 
     def update(self, belief: Bank, step: Step) -> Updated:
-        updated = self._weigh(*_branch(self.method.update, belief, step, "sensor"), step)
+        log_weights, each = _branch(self.method.update, belief, step, "sensor")
+        updated = self._weigh(log_weights, each, step)
+        if not self._grows(step.model):  # each component is smoothed from its own updates
+            updated.details["_evidence"] = each.details.get("_evidence")
         bank = updated.belief
         if self.min_weight:
             light = bank.log_weights < math.log(self.min_weight)

@@ -10,8 +10,9 @@ from kfjax._forms.form import Form
 from kfjax._forms.named import Sequential, form_named
 from kfjax._linearisers.sigma_points import SigmaPoints
 from kfjax._linearisers.taylor import FirstOrder, SecondOrder
-from kfjax._methods.gaussian import GaussianFilter, Normal
+from kfjax._methods.gaussian import GaussianFilter
 from kfjax._methods.mode import towards_mode
+from kfjax._methods.normal import Normal
 from kfjax._model.arrays import as_count
 from kfjax._model.checks import check_values
 from kfjax._model.maps import Conditional

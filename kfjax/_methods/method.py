@@ -12,8 +12,9 @@ from kfjax._model.priors import Moments
 
 # A belief is whatever a method carries from step to step: any pytree of arrays of fixed shapes.
 Belief = Any
-# Quantities that a user may ask to keep. Those that nobody asks for are never computed.
-Details = dict[str, Array]
+# Quantities that a user may ask to keep. Those that nobody asks for are never computed. Names
+# that start with an underscore are for the drivers alone.
+Details = dict[str, Any]
 
 
 class Updated(NamedTuple):

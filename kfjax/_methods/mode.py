@@ -6,7 +6,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import decorrelate, identity, rounding, safe_divide
-from kfjax._methods.gaussian import GaussianFilter, Normal
+from kfjax._methods.gaussian import GaussianFilter
+from kfjax._methods.normal import Normal
 from kfjax._model.angles import wrap
 from kfjax._model.maps import Scalar
 from kfjax._model.model import Step

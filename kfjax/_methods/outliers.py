@@ -92,20 +92,21 @@ class Robust(Wrapper):
         prior = belief.belief
         plain = self.method.update(prior, step)
         surprise = self._surprise(plain.details)
-        posterior, log_likelihood, fault, details = self.temper(prior, plain, surprise, step)
+        tempered = self.temper(prior, plain, surprise, step)
+        posterior, log_likelihood, fault, details = tempered
         outlier, lost = details["outlier"], jnp.bool_(False)
 
-        def restart(_: Any) -> tuple[Belief, Code, Array]:
+        def restart(_: Any) -> tuple[Belief, Code, Details]:
             # Widening by the NIS brings the measurement within about one standard deviation.
             factor = jnp.where(lost, surprise.nis, 1)
             wider = stretching(step, self.method.moments(prior, step).mean, factor)
             again = self.method.update(self.method.predict(prior, wider)[0], step)
-            return again.belief, first_of(fault, again.fault), again.details["gain"]
+            return again.belief, first_of(fault, again.fault), _effects(again)
 
         if self.patience is not None:
             lost = outlier & (belief.misses >= self.patience)
-            posterior, fault, gain = when(lost, restart, (posterior, fault, details["gain"]))
-            details = details | {"gain": gain, "outlier": outlier & ~lost}
+            posterior, fault, effects = when(lost, restart, (posterior, fault, _effects(tempered)))
+            details = details | effects | {"outlier": outlier & ~lost}
         misses = jnp.where(outlier, belief.misses + 1, 0)
         misses = jnp.where(surprise.count == 0, belief.misses, misses)
         details = details | {"restarted": lost}
@@ -114,7 +115,7 @@ class Robust(Wrapper):
     def smooth(self, belief: Watched, later: Watched, step: Step) -> tuple[Watched, Details]:
         """A restart cuts the track: what comes after it says nothing of what came before."""
         smoothed, details = self.method.smooth(belief.belief, later.belief, step)
-        cut = belief.belief, jax.tree.map(jnp.zeros_like, details)
+        cut = belief.belief, _none_of(details)
         smoothed, details = select(later.restarted, cut, (smoothed, details))
         return belief._replace(belief=smoothed), details
 
@@ -162,9 +163,10 @@ class Gated(Robust):
         nis, count, _, gate = surprise
         outlier = nis > gate
         tail = gate + (count + 1) * jnp.log(jnp.where(outlier, nis / gate, 1))
-        log_likelihood = plain.details["peak_log_likelihood"] - jnp.where(outlier, tail, nis) / 2
-        gain = jnp.where(outlier, 0, plain.details["gain"])
-        details = plain.details | {"outlier": outlier, "gain": gain}
+        beyond = plain.details["peak_log_likelihood"] - tail / 2
+        log_likelihood = jnp.where(outlier, beyond, plain.log_likelihood)
+        details = plain.details | select(outlier, _none_of(_effects(plain)), _effects(plain))
+        details["outlier"] = outlier
         return Updated(select(outlier, belief, plain.belief), log_likelihood, plain.fault, details)
 
 
@@ -213,9 +215,18 @@ class StudentT(Robust):
         factor = (dof + nis) / (dof + count)
         tempered = self.method.update(belief, with_scaled_noise(step, factor))
         outlier = (nis > gate) & lax.stop_gradient(tempered.details["nis"] < nis / 2)
-        details = {"outlier": outlier, "weight": 1 / factor, "gain": tempered.details["gain"]}
+        details = {"outlier": outlier, "weight": 1 / factor} | _effects(tempered)
         fault = first_of(plain.fault, tempered.fault)
         return Updated(tempered.belief, log_likelihood, fault, plain.details | details)
+
+
+def _effects(updated: Updated) -> Details:
+    """The details that say how the belief was changed."""
+    return {name: updated.details[name] for name in ("gain", "_evidence")}
+
+
+def _none_of(details: Details) -> Details:
+    return jax.tree.map(jnp.zeros_like, details)
 
 
 def _peak_ratios(dof: Scalar, most: int) -> list[Scalar]:

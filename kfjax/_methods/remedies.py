@@ -9,13 +9,13 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import diagonal, identity, symmetric
-from kfjax._methods.gaussian import GaussianFilter, Normal
+from kfjax._backend.linalg import diagonal, identity
+from kfjax._methods.gaussian import GaussianFilter
 from kfjax._methods.kalman import EKF
 from kfjax._methods.method import Method, Updated
+from kfjax._methods.normal import Normal, covariance_of
 from kfjax._model.arrays import is_traced
 from kfjax._model.checks import check_values
 from kfjax._model.maps import Conditional, Noise
@@ -88,7 +88,11 @@ class FadingMemory(Remedy):
 
     def transition(self, belief: Normal, step: Step) -> Conditional:
         given = self.method.transition(belief, step)
-        G, P = self.form.as_noise(belief.spread).factors()
+        error = self.form.as_noise(belief.spread)
+        if (deviations := belief.deviations(self.form)) is not None:
+            root = deviations.finite
+            error = error.plus(root, identity(root.shape[1], root))
+        G, P = error.factors()
         excess = jnp.where(self.factor >= 1, self.factor - 1, jnp.nan)
         return _noisier(given, given.A @ G, excess * P)
 
@@ -117,9 +121,10 @@ class CovarianceFloor(Remedy):
         check_values(self, "method")
 
     def init(self, step: Step) -> Normal:
-        mean, spread = self.method.init(step)
-        lack = self._lack(self.form.covariance(spread))
-        return Normal(mean, self.form.marginalise(spread, identity(len(mean), mean), Noise(lack)))
+        belief = self.method.init(step)
+        lack = self._lack(belief.moments(self.form, step.angles).cov)
+        spread = self.form.marginalise(belief.spread, identity(len(lack), lack), Noise(lack))
+        return belief._replace(spread=spread)
 
     def moments(self, belief: Normal, step: Step) -> Moments:
         mean, cov = self.method.moments(belief, step)
@@ -129,9 +134,8 @@ class CovarianceFloor(Remedy):
 
     def transition(self, belief: Normal, step: Step) -> Conditional:
         given = self.method.transition(belief, step)
-        given = _noisier(given, given.A, self._lack(self.form.covariance(belief.spread)))
-        predicted = self.form.marginalise(belief.spread, given.A, given.noise)
-        lack = self._lack(self.form.covariance(predicted))
+        given = _noisier(given, given.A, self._lack(belief.moments(self.form, step.angles).cov))
+        lack = self._lack(covariance_of(self.form, given, belief))
         return _noisier(given, identity(len(lack), lack), lack)
 
     def _floor(self, n: int) -> Float[Array, "n n"]:
@@ -150,8 +154,5 @@ def is_plain(method: Any) -> bool:
 
 
 def _noisier(given: Conditional, G: Float[Array, "n q"], Q: Float[Array, "q q"]) -> Conditional:
-    """`given`, with the noise G w added. Factors stay apart, for the forms that use them."""
-    old_G, old_Q = given.noise.factors()
-    cov = symmetric(given.noise.cov + G @ Q @ G.T)
-    noise = Noise(cov, jnp.concatenate([old_G, G], axis=1), block_diag(old_Q, Q))
-    return given._replace(noise=noise)
+    """`given`, with the noise G w added."""
+    return given._replace(noise=given.noise.plus(G, Q))

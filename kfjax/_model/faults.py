@@ -45,8 +45,9 @@ _ADVICE = {
         "derivative are finite at this state (a range or bearing has no derivative at the origin)"
     ),
     Fault.PRECISION: (
-        "a small variance is lost in rounding beside a large one. Use form='sqrt' or form='ud', "
-        "float64 with kfjax.setup(), or a Diffuse prior in place of a very wide one"
+        "a small variance is lost in rounding beside a large one. Use a Diffuse prior in place of "
+        "a very wide one, or float64 with kfjax.setup(). The forms 'sqrt' and 'ud' keep twice the "
+        "digits of the others"
     ),
     Fault.CONTRADICTION: (
         "a measurement differs from a prediction that the model says is exact. Give R or Q some "
@@ -63,7 +64,11 @@ _ADVICE = {
         "this form cannot represent the model: the information form needs every variance to stay "
         "above zero. Use form='sqrt', 'ud' or 'joseph'"
     ),
-    Fault.SMOOTHER: "the smoothed estimate is not finite. Use form='sqrt', or float64",
+    Fault.SMOOTHER: (
+        "the smoothed estimate is lost in rounding, or is not finite. Use a Diffuse prior in place "
+        "of a very wide one, or float64 with kfjax.setup(), or form='sqrt' or 'ud'. If a Diffuse "
+        "prior meets a mode that grows with no noise of its own, use a Gaussian one"
+    ),
     Fault.PARALLEL: (
         "the parallel scan has not converged to the sequential result. For a nonlinear model, "
         "raise Parallel's iterations. If H Q H' + R is singular, or nearly so, leave Parallel out"

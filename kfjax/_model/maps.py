@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from kfjax._backend.linalg import cholesky, identity, symmetric
@@ -18,15 +19,11 @@ Vector = Float[Array, " n"]
 
 
 class Noise(NamedTuple):
-    """Gaussian noise of covariance `cov`. Where it is known to be G Q G', those are kept too.
-
-    Under a diffuse prior, its variance may also be infinite along the columns of `directions`.
-    """
+    """Gaussian noise of covariance `cov`. Where it is known to be G Q G', those are kept too."""
 
     cov: Float[Array, "m m"]
     G: Float[Array, "m q"] | None = None
     Q: Float[Array, "q q"] | None = None
-    directions: Float[Array, "m m"] | None = None
 
     @staticmethod
     def through(G: Float[Array, "m q"] | None, Q: Float[Array, "q q"]) -> "Noise":
@@ -38,12 +35,19 @@ class Noise(NamedTuple):
             return identity(len(self.cov), self.cov), self.cov
         return self.G, self.Q
 
+    def plus(self, G: Float[Array, "m p"] | None, Q: Float[Array, "p p"]) -> "Noise":
+        """With the independent noise G w added. Factors stay apart, for the forms that use them."""
+        added = Noise.through(G, Q)
+        (old_G, old_Q), (new_G, new_Q) = self.factors(), added.factors()
+        return Noise(self.cov + added.cov, jnp.hstack([old_G, new_G]), block_diag(old_Q, new_Q))
+
+    def root(self) -> Float[Array, "m q"]:
+        """A matrix L with L L' = cov."""
+        return cholesky(self.cov) if self.G is None or self.Q is None else self.G @ cholesky(self.Q)
+
     def sample(self, key: PRNGKeyArray) -> Float[Array, " m"]:
-        root = cholesky(self.cov) if self.G is None or self.Q is None else self.G @ cholesky(self.Q)
-        draw = root @ jax.random.normal(key, root.shape[1:], root.dtype)
-        if self.directions is None:
-            return draw
-        return jnp.where((self.directions != 0).any(1), jnp.nan, draw)
+        root = self.root()
+        return root @ jax.random.normal(key, root.shape[1:], root.dtype)
 
 
 class Conditional(NamedTuple):

@@ -73,6 +73,10 @@ class Step:
     y: Float[Array, " m"]
     seen: Bool[Array, " m"]
     near: Moments | None = None  # where to linearise, if not at the belief of the moment
+    keep: tuple[str, ...] = ()  # the details that are wanted, so that costly ones can be skipped
+    # If given, whether this is the track's last step, and a promise that only the last belief and
+    # the sum of the log-likelihoods will be read.
+    last: Bool[Array, ""] | None = None
 
     @property
     def angles(self) -> tuple[int, ...]:

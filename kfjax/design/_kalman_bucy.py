@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import ldl
-from kfjax._methods.gaussian import Normal, is_broken, observed
+from kfjax._methods.gaussian import is_broken
 from kfjax._methods.kalman import KF
 from kfjax._methods.method import Method, Updated
+from kfjax._methods.normal import Normal
+from kfjax._methods.update import observed
 from kfjax._model.angles import wrap
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.faults import Code, Fault, fault_if

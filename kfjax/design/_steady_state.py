@@ -12,7 +12,8 @@ from kfjax._backend.loops import anywhere, select
 from kfjax._forms.covariance import Joseph
 from kfjax._forms.form import Conditioned, Form
 from kfjax._linearisers.taylor import FirstOrder
-from kfjax._methods.gaussian import GaussianFilter, Normal
+from kfjax._methods.gaussian import GaussianFilter
+from kfjax._methods.normal import Normal
 from kfjax._model.angles import wrap
 from kfjax._model.choices import find
 from kfjax._model.continuous import ContinuousDynamics

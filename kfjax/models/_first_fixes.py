@@ -11,7 +11,7 @@ from kfjax._drivers.data import Data, name_track
 from kfjax._drivers.problem import prepare
 from kfjax._drivers.run import estimate
 from kfjax._drivers.track import Frame, Outcome, Tally, Track
-from kfjax._methods.gaussian import check_width
+from kfjax._methods.update import check_width
 from kfjax._model.choices import collapsed
 from kfjax._model.functions import Instant
 from kfjax._model.inspection import at_start, observation

@@ -93,5 +93,5 @@ class _InflatedMap(WrappedMap):
 
     def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
         given, factor = self.f.tangent(x, cov), as_covariance(self.factor, 1, "inflation", "")
-        whole, G, Q, _ = given.noise
+        whole, G, Q = given.noise
         return given._replace(noise=Noise(factor * whole, G, None if Q is None else factor * Q))

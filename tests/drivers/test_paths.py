@@ -50,7 +50,12 @@ def test_singular_noise_and_prior_with_gradients():
     assert_drawn_from(paths, [0, 0, 4, 4], np.kron([[0, 0], [0, 0.8]], np.ones((2, 2))))
     assert_close(paths[:, 1, 0], paths[:, 1, 1])
     # The mean is 20 s / (4 s + 1), and the variance 4 s / (4 s + 1).
-    assert_close(change[:, 1], 0.8 + 0.1 * (paths[:, 1] - 4))
+    step = 1e-6
+    assert_close(
+        change, (np.asarray(draw(1 + step)) - np.asarray(draw(1 - step))) / (2 * step), 1e-7
+    )
+    slopes = np.c_[change[:, 1, 0], 2 * (paths[:, 1, 0] - 4) * (change[:, 1, 0] - 0.8)]
+    assert (abs(slopes.mean(0) - [0.8, 0.16]) < 4.5 * slopes.std(0) / np.sqrt(COUNT)).all()
 
 
 def test_ragged_tracks_of_angles_are_drawn_apart():

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax._forms.information import SingularInformation
-from kfjax._model.maps import Noise
 from tests.forms.variants import jit
 from tests.oracle import assert_close, unit
 
@@ -36,11 +34,11 @@ def test_pseudoranges_add_information_and_give_the_pseudo_inverse_estimate(leak)
 
 
 def test_one_pseudorange_gives_rank_one():
-    H, form = np.array([[0.6, 0.8, 0, 1]]), SingularInformation()
-    given = jit(lambda P: form.condition(form.represent(P), H, Noise(np.full((1, 1), 4.0))))
-    spread = given(np.diag(np.full(4, np.inf))).spread
-    assert_close(spread.Y, H.T @ H / 4)
-    assert_close(spread.unobserved @ spread.unobserved.T, np.eye(4) - H.T @ H / 2)
+    H = np.array([[0.6, 0.8, 0, 1]])
+    estimates = run(static(H, np.array([4.0])), np.array([3.0]))
+    unobserved = np.eye(4) - H.T @ H / 2
+    assert (estimates.cov[0] == np.where(unobserved == 0, 0, np.copysign(np.inf, unobserved))).all()
+    assert_close(estimates.mean[0], 1.5 * H[0])
 
 
 @pytest.mark.parametrize(

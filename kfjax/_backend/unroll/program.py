@@ -207,7 +207,7 @@ class Program:
     ) -> Read | None:
         # The graph also holds dead nodes, and those of each attempt at a loop's invariants.
         graph = Graph(
-            largest, 6 * budget + 4000, final, fuses, self._side if final else SIDE, splits
+            largest, 8 * budget + 4000, final, fuses, self._side if final else SIDE, splits
         )
         avals = [*map(jax.typeof, self.captured), *self._closed.in_avals]
         inputs = [Node(a.shape, a.dtype, v) for a, v in zip(avals, varying, strict=True)]

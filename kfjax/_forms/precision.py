@@ -1,0 +1,75 @@
+"""Telling when rounding has spoilt a covariance, so that its track fails instead of misleading.
+
+Each entry of a covariance is rounded in proportion to the terms that it was summed from. That does
+harm when those terms are far larger than a variance that is later found from them, as they are
+under a very wide prior. So a belief carries the size of the terms of each of its variances.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from kfjax._backend.linalg import diagonal, ldl
+from kfjax._forms.form import Conditioned, Form
+from kfjax._model.maps import Noise
+
+
+class Terms(NamedTuple):
+    """The size of the terms whose rounding each variance holds.
+
+    Following all past rounding exactly would take a second filter. Instead that of the last step is
+    followed through F. Older rounding is taken to stay with its state, and to halve at each step.
+    """
+
+    latest: Float[Array, " n"]
+    older: Float[Array, " n"]
+    noise: Float[Array, " n"]  # what the last transition added, beside which rounding is harmless
+
+    @staticmethod
+    def of_prior(cov: Float[Array, "n n"]) -> "Terms":
+        variances = lax.stop_gradient(diagonal(cov))
+        return Terms(variances, jnp.zeros_like(variances), variances)
+
+    def after_transition(self, F: Float[Array, "n n"], noise: Noise) -> "Terms":
+        F, added = lax.stop_gradient((F, diagonal(noise.cov)))
+        return Terms(F**2 @ self.latest + added, self.older / 2, added)
+
+    def after_update(self, P: Float[Array, "n n"], shares: Float[Array, " n"]) -> "Terms":
+        latest = shares * lax.stop_gradient(abs(diagonal(P)))
+        return Terms(latest, shares * self.largest, self.noise)
+
+    @property
+    def largest(self) -> Float[Array, " n"]:
+        return jnp.maximum(self.latest, self.older)
+
+
+def shares_kept(H: Float[Array, "m n"], effect: Conditioned) -> Float[Array, " n"]:
+    """How much of its own rounding each variance keeps in an update: the diagonal of I - K H."""
+    return lax.stop_gradient(jnp.minimum(abs(1 - (effect.gain * H.T).sum(1)), 1))
+
+
+def spoils_innovation(
+    form: Form, terms: Terms, H: Float[Array, "m n"], effect: Conditioned
+) -> Bool[Array, ""]:
+    """Whether the variance of a whitened innovation is too small beside these terms of P."""
+    s = effect.variances
+    return ((s > 0) & (s < form.resolution(s) * ((effect.whitener @ H) ** 2 @ terms.largest))).any()
+
+
+def spoils_posterior(
+    form: Form, terms: Terms, H: Float[Array, "m n"], R: Float[Array, "m m"], effect: Conditioned
+) -> Bool[Array, ""]:
+    """Whether the new covariance has lost a small variance, of a state or of what was measured.
+
+    A velocity's is lost if it shrinks too far beside its terms. Only a measurement that is far more
+    precise than its prediction can cause that, and after an exact one zero is simply right.
+    """
+    r, resolution = ldl(R)[1], form.resolution(R)
+    variances = diagonal(form.covariance(effect.spread))
+    overwhelming = (r > 0).all() & (r < resolution**0.5 * effect.variances).any()
+    state_lost = overwhelming & (variances < resolution * terms.largest).any()
+    renewed = diagonal(R) + H**2 @ terms.noise
+    reading_lost = (diagonal(R) > 0) & (renewed < resolution * (H**2 @ variances))
+    return state_lost | reading_lost.any()

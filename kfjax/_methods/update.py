@@ -1,0 +1,173 @@
+"""The update of a Gaussian belief by a linearised measurement, and what it reports."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from kfjax._backend.linalg import identity, rounding
+from kfjax._forms import precision
+from kfjax._forms.form import Conditioned, Form
+from kfjax._forms.precision import Terms
+from kfjax._forms.smoothing import Evidence
+from kfjax._methods.method import Details, Updated
+from kfjax._methods.normal import Normal, covariance_of, mean_of
+from kfjax._model.angles import wrap
+from kfjax._model.faults import Code, Fault, fault_if, first_of
+from kfjax._model.maps import Conditional, Noise, Scalar, Vector
+from kfjax._model.model import Step
+
+_LOG_2PI = math.log(2 * math.pi)
+
+
+def condition(form: Form, belief: Normal, given: Conditional, step: Step) -> Updated:
+    """Take in this step's measurement, whose distribution given the state is `given`."""
+    if belief.diffuse is not None:
+        return _condition_diffuse(form, belief, given, step)
+    v, H, R = observed(given, belief.mean, step)
+    effect, terms = _effect(form, belief, H, R)
+    v = on_nearest_turns(v, effect.whitener, step.observation(belief.mean).angles)
+    posterior = Normal(wrap(belief.mean + effect.gain @ v, step.angles), effect.spread, terms)
+
+    details = _details(form, belief, given, effect, v, step)
+    details["_evidence"] = Evidence.of(effect, H, R, v[:, None])
+    log_likelihood = details["peak_log_likelihood"] - details["nis"] / 2
+    residuals = jnp.where(effect.variances == 0, effect.whitener @ v, 0)
+    sizes = abs(given.mean_at(belief.mean, step.angles)) + abs(given.A) @ abs(belief.mean)
+    fault = _fault(given, effect, log_likelihood, residuals, sizes)
+    return Updated(posterior, log_likelihood, fault, details)
+
+
+def _condition_diffuse(form: Form, belief: Normal, given: Conditional, step: Step) -> Updated:
+    assert belief.diffuse is not None
+    seen, angles = step.seen, step.observation(belief.mean).angles
+    v, H, R = observed(given, belief.estimate(form, step.angles), step)
+    effect, terms = _effect(form, belief, H, R)
+    at_zero = mean_of(form, step.observation, given, belief, step)
+    v_at_zero = jnp.where(seen, step.y - at_zero, 0)
+
+    details = {}
+    if step.last is None:
+        whole = belief.diffuse.predictive(effect, H)
+        v = on_nearest_turns(v, whole.whitener, angles)
+        details = _details(form, belief, given, whole, v, step)
+        if angles:
+            turned = v_at_zero - H @ belief.diffuse.shift() - v
+            v_at_zero -= lax.stop_gradient(turned - wrap(turned, angles))
+
+    augmentation, scalars = belief.diffuse.updated(effect, H, v_at_zero)
+    mean = belief.mean + effect.gain @ v_at_zero
+    augmentation, mean, log_volume = augmentation.solved(mean, step.last is None or step.last)
+    posterior = Normal(mean, effect.spread, terms, augmentation)
+    count = (seen & ~scalars.known).sum(dtype=v.dtype)
+    log_likelihood = scalars.log_density + log_volume - count * (_LOG_2PI / 2)
+
+    if step.last is None:
+        determines = jnp.isinf(whole.variances).any()
+        peak = log_likelihood + details["nis"] / 2
+        details["peak_log_likelihood"] = jnp.where(determines, peak, details["peak_log_likelihood"])
+    columns = jnp.column_stack([v_at_zero, -H @ belief.diffuse.loadings])
+    details["_evidence"] = Evidence.of(effect, H, R, columns)
+    known_part = abs(belief.diffuse.loadings) @ abs(belief.diffuse.start.constraints.point)
+    sizes = abs(at_zero) + abs(given.A) @ (abs(belief.mean) + known_part)
+    residuals = jnp.where(scalars.known, scalars.residuals, 0)
+    fault = _fault(given, effect, log_likelihood, residuals, sizes)
+    return Updated(posterior, log_likelihood, fault, details)
+
+
+def _effect(
+    form: Form, belief: Normal, H: Float[Array, "m n"], R: Float[Array, "m m"]
+) -> tuple[Conditioned, Terms | None]:
+    """That of a measurement on the covariance, with a fault if rounding spoils it."""
+    effect = form.condition(belief.spread, H, Noise(R))
+    P = form.covariance(belief.spread)
+    before = Terms.of_prior(P) if belief.terms is None else belief.terms
+    after = before.after_update(P, precision.shares_kept(H, effect))
+    spoilt = precision.spoils_innovation(form, before, H, effect)
+    spoilt |= precision.spoils_posterior(form, after, H, R, effect)
+    fault = first_of(effect.fault, fault_if(spoilt, Fault.PRECISION))
+    return effect._replace(fault=fault), None if belief.terms is None else after
+
+
+def _details(
+    form: Form,
+    belief: Normal,
+    given: Conditional,
+    effect: Conditioned,
+    v: Float[Array, " m"],
+    step: Step,
+) -> Details:
+    """What can be reported of an update with this effect, and the innovation v."""
+    seen, angles = step.seen, step.observation(belief.mean).angles
+    expected = given.mean_at(belief.estimate(form, step.angles), step.angles)
+    w, s = effect.whitener @ v, effect.variances
+    untested = s == 0 if belief.diffuse is None else (s == 0) | (s == jnp.inf)
+    s = jnp.where(untested, 1, s)
+    tested = seen & ~untested
+    S = covariance_of(form, given, belief)
+    return {
+        "measurement_mean": wrap(expected, angles),
+        "measurement_cov": S,
+        "innovation": jnp.where(seen, wrap(v, angles), jnp.nan),
+        "innovation_cov": jnp.where(seen[:, None] & seen[None, :], S, jnp.nan),
+        "whitened": jnp.where(tested, w / jnp.sqrt(s), jnp.nan),
+        "nis": jnp.where(untested, 0, w * w / s).sum(),
+        # What the log-likelihood would be for an innovation of zero.
+        "peak_log_likelihood": -(jnp.log(s).sum() + tested.sum(dtype=s.dtype) * _LOG_2PI) / 2,
+        "gain": effect.gain,
+    }
+
+
+def on_nearest_turns(
+    v: Float[Array, " m"], whitener: Float[Array, "m m"], angles: tuple[int, ...]
+) -> Float[Array, " m"]:
+    """The innovation, with each angle on the turn nearest to what the components before it say.
+
+    Two compasses that read 3.1 and -3.1 agree, even if the prediction lies midway between those.
+    """
+    for i in sorted({i % len(v) for i in angles} - {0}):
+        unexplained = jnp.where(np.arange(len(v)) == i, whitener[i] @ v, 0)
+        v = v - lax.stop_gradient(unexplained - wrap(unexplained, angles))
+    return v
+
+
+def _fault(
+    given: Conditional,
+    effect: Conditioned,
+    log_likelihood: Scalar,
+    residuals: Float[Array, " m"],
+    sizes: Float[Array, " m"],
+) -> Code:
+    """That of an update. The `residuals` of scalars that were known exactly must be rounding."""
+    contradicted = (abs(residuals) > rounding(sizes) ** 0.5 * sizes).any()
+    return first_of(
+        given.fault,
+        fault_if(~jnp.isfinite(log_likelihood), Fault.SENSOR),
+        effect.fault,
+        fault_if(contradicted, Fault.CONTRADICTION),
+    )
+
+
+def observed(
+    given: Conditional, mean: Vector, step: Step
+) -> tuple[Float[Array, " m"], Float[Array, "m n"], Float[Array, "m m"]]:
+    """The innovation at this mean, with H and R.
+
+    A missing component becomes a reading of nothing with unit noise, which changes nothing.
+    """
+    seen, expected = step.seen, given.mean_at(mean, step.angles)
+    check_width(step.y, expected)
+    v = jnp.where(seen, wrap(step.y - expected, step.observation(mean).angles), 0)
+    R = jnp.where(seen[:, None] & seen[None, :], given.noise.cov, identity(len(v), v))
+    return v, jnp.where(seen[:, None], given.A, 0), R
+
+
+def check_width(y: Float[Array, " m"], expected: Float[Array, " m"]) -> None:
+    if y.shape != expected.shape:
+        raise ValueError(
+            f"y has {len(y)} component(s) at each step, but the sensor gives {len(expected)}. "
+            "y is (T,), (T, m) or, for a batch, (tracks, T, m); so a batch of single readings "
+            "needs a last axis: y[..., None]."
+        )
