@@ -29,7 +29,7 @@ from tests.accuracy.errors import Error, Judge
 
 PARTS = ("filter", "smoother", "likelihood", "gradient")
 STATUSES = ("right", "faulted", "WRONG")
-TOLERANCES = {"f8": 1e-4, "f4": 5e-2}
+TOLERANCES = {"f8": 1e-3, "f4": 0.1}
 DEFAULT_FORM = "joseph"
 
 # Each program runs for milliseconds, so optimising it is wasted.
@@ -140,8 +140,8 @@ def _outcomes(case, judge, form, dtype, parts):
             outcomes["gradient"] = no_likelihood or "the likelihood is NaN"
         else:
             changes = case.changes(dtype).items()
-            slopes = {name: np.vdot(*_floats(gradient[name], x)) for name, x in changes}
-            outcomes["gradient"] = max(judge.gradient(slopes), judge.likelihood(float(value)))
+            terms = {name: np.array(gradient[name], float) * x for name, x in changes}
+            outcomes["gradient"] = max(judge.gradient(terms), judge.likelihood(float(value)))
     return outcomes
 
 

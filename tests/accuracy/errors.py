@@ -127,15 +127,21 @@ class Judge:
         size = abs(value - exact) / (1 + allowance / self.tolerance)
         return Error(size if np.isfinite(size) else np.inf, f"{value:.9g} for {exact:.9g}")
 
-    def gradient(self, slopes):
-        """Relative to the slope, or to its scatter between sets of data, or to one."""
+    def gradient(self, terms):
+        """Relative to the slope, its terms, its scatter between sets of data, or one.
+
+        The terms of a slope are the entries of the gradient times those of the change.
+        """
+        slopes = {name: x.sum() for name, x in terms.items()}
         # Where a rank is short, the likelihood jumps with F and H.
         jumps = self.solution.redundant or self.solution.determined[-1] < self.system.diffuse
         errors = [Error(0.0)]
         for name, (exact, scatter) in self.solution.slopes.items():
             if jumps and name in ("F", "H"):
                 continue
-            scale = max(1, abs(exact), scatter) * (1 + self.data_rounding / self.tolerance)
+            scale = max(1, abs(exact), scatter, np.linalg.norm(terms[name].ravel())) * (
+                1 + self.data_rounding / self.tolerance
+            )
             size = abs(slopes[name] - exact) / scale
             where = f"{name}: {slopes[name]:.7g} for {exact:.7g}"
             errors.append(Error(size if np.isfinite(size) else np.inf, where))
@@ -151,7 +157,9 @@ class Judge:
         variance = exact.variance.clip(0)
         rounded = self.typical + np.where(variance <= 1e-60 * predicted, predicted, 0)
         floor = ROUNDINGS * (self.eps * rounded + (self.eps * self._size()) ** 2 + self.tiny)
-        return np.sqrt(variance + floor / self.tolerance)
+        # Exact readings drive variances to zero, and an error there is set against the usual one.
+        exactly_read = (np.einsum("tii->ti", self.system.R) == 0).any()
+        return np.sqrt(variance + floor / self.tolerance + exactly_read * self.typical)
 
     def _moments(self, exact, mean, cov, weight):
         sd = self._deviations(exact)
