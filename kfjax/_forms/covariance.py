@@ -103,6 +103,10 @@ class CovarianceForm(Form[Cov]):
             # Any gain will then clear that rounding away, so that it cannot build up.
             clearing = jnp.where(s == 0, safe_divide(h * diagonal(P), terms), k)
             after = self.posterior(P, clearing[:, None], h[None], hP[None], r[None, None])
+            # A later scalar may hide that this one has cancelled a variance.
+            kept = jnp.minimum(abs(1 - k * h), 1) * diagonal(P)
+            overwhelming = (r > 0) & (r < self.resolution(P) ** 0.5 * s)
+            spoilt = spoilt | (overwhelming & (diagonal(after) < self.resolution(P) * kept).any())
             return ScalarUpdate((after, spoilt), k, s)
 
         (after, spoilt), K, W, s, _ = one_by_one(update, (P, jnp.array(False)), A, R)

@@ -46,9 +46,8 @@ class Start(NamedTuple):
         """Any component that is not `diffuse` has the prior N(0, 1)."""
         weights = (~diffuse).astype(dtype)
         zero = jnp.zeros((), dtype)
-        solution = Solution(
-            jnp.zeros_like(weights), diagonal_matrix(weights), diagonal_matrix(1 - weights)
-        )
+        zeros = jnp.zeros_like(weights)
+        solution = Solution(zeros, diagonal_matrix(weights), diagonal_matrix(1 - weights), zeros)
         factor = Factor.of_prior(weights)
         return Start(factor, Constraints.none(weights), zero, weights, solution, zero, weights)
 
@@ -101,8 +100,8 @@ class Augmentation(NamedTuple):
         return self.loadings @ self.start.solution.estimate
 
     def deviations(self) -> Deviations:
-        _, root, unseen = self.start.solution
-        return Deviations(self.loadings @ root, product(self.loadings, unseen))
+        A, solution = self.loadings, self.start.solution
+        return Deviations(A @ solution.root, solution.unseen_through(A))
 
     def predicted(self, F: Float[Array, "n n"]) -> "Augmentation":
         F, A = without_rounding(F), self.loadings
@@ -201,7 +200,7 @@ class Augmentation(NamedTuple):
             weights = jnp.where(grown, start.factor.weights, start.old_weights)
             now = start._replace(solution=solution, log_volume=log_volume, old_weights=weights)
 
-            estimate, root, _ = solution
+            estimate, root, *_ = solution
             terms = lax.stop_gradient(abs(A) @ abs(root))
             new_mean, new_A = mean + A @ estimate, flush(A @ root, terms)
             deviation = abs(new_A).sum(1)

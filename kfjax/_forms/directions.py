@@ -38,7 +38,10 @@ def without_rounding(F: Float[Array, "n n"]) -> Float[Array, "n n"]:
     size = lax.stop_gradient(abs(F))
     on_diagonal = np.eye(len(F), dtype=bool)
     own = diagonal(size)
-    weak = (size > 0) & (size <= rounding(F) * jnp.minimum(own[:, None], own[None, :]))
+    # Beside a positive diagonal it may be a slow rotation, which counts if it is above float64's
+    # rounding: the earth turns by less than float32's between two readings of a gyroscope.
+    limit = own * jnp.where(diagonal(F) < 0, rounding(F), rounding(np.zeros(())))
+    weak = (size > 0) & (size <= jnp.minimum(limit[:, None], limit[None, :]))
     round_trips = jnp.where(on_diagonal, 0, size * size.T).max(1)
     faint = size**2 <= rounding(F) ** 2 * round_trips[:, None]
     negligible = jnp.where(on_diagonal, faint, weak & weak.T)

@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float
 
 from kfjax._backend.linalg import identity, rounding, shadow
 from kfjax._backend.loops import over_rows
-from kfjax._forms.directions import cancelled, first
+from kfjax._forms.directions import cancelled, first, product
+from kfjax._forms.form import flush
 from kfjax._model.maps import Scalar
 
 Unknowns = Float[Array, " d"]
@@ -91,6 +92,11 @@ class Solution(NamedTuple):
     estimate: Unknowns  # the shortest, if there are several
     root: Square  # the covariance is root root' + kappa unseen unseen'
     unseen: Square  # orthonormal columns, where `root` has columns of zeros
+    dropped: Unknowns  # how much of each row of `unseen` was taken for rounding, and made zero
+
+    def unseen_through(self, A: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """A @ unseen, with exact zeros for the rows of A that the data determine."""
+        return flush(product(A, self.unseen), (abs(A) @ self.dropped)[:, None], 2.0)
 
 
 class Solved(NamedTuple):
@@ -113,9 +119,11 @@ def solve(factor: Factor, constraints: Constraints, rows: Scalar, terms: Unknown
     eps = float(jnp.finfo(R.dtype).eps)
     tolerance = eps**0.85 + eps * lax.stop_gradient(rows) / 2
     found = _solve(R @ free, free.T @ factor.remainder @ free, lengths, fixed, tolerance)
-    estimate, root, unseen = found.solution
-    unseen = cancelled(basis @ unseen, abs(basis) @ abs(unseen))
-    return found._replace(solution=Solution(point + basis @ estimate, basis @ root, unseen))
+    estimate, root, unseen, dropped = found.solution
+    solution = Solution(
+        point + basis @ estimate, basis @ root, product(basis, unseen), abs(basis) @ dropped
+    )
+    return found._replace(solution=solution)
 
 
 def _augmented(matrix: Square, offset: Unknowns) -> Augmented:
@@ -162,13 +170,14 @@ def _solve(
     # Rounding moves each entry of a null combination in proportion to that unknown's deviation.
     errors = tolerance * jnp.sqrt(jnp.outer((root * root).sum(1), terms))
     unseen, squares = _orthonormalised(jnp.where(null[None] & (abs(V) > errors), V, 0))
+    dropped = jnp.where(null[None] & (abs(V) <= errors), abs(V), 0) @ lax.rsqrt(squares)
     estimate = estimate - unseen @ (estimate @ unseen)
     root = root - unseen @ (unseen.T @ root)
 
     log_volume = -(residuals @ residuals + jnp.log(pivots).sum() + jnp.log(squares).sum()) / 2
     eps = float(jnp.finfo(R.dtype).eps)
     well_conditioned = ~null.any() & (~seen | (pivots > eps ** (2 / 3) * terms)).all()
-    return Solved(Solution(estimate, root, unseen), log_volume, well_conditioned)
+    return Solved(Solution(estimate, root, unseen, dropped), log_volume, well_conditioned)
 
 
 def _orthonormalised(N: Square) -> tuple[Square, Unknowns]:
@@ -190,7 +199,7 @@ def _orthonormalised(N: Square) -> tuple[Square, Unknowns]:
 def _solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Solved, Solved]:
     """The derivative of a pseudo-inverse of constant rank, in the basis that the solution gives."""
     solved = _solve(*primals)
-    estimate, root, unseen = solved.solution
+    estimate, root, unseen, _ = solved.solution
     V = _augmented(root + unseen, estimate)
     half = (primals[0] @ V).T @ (tangents[0] @ V)
     change = half + half.T + V.T @ tangents[1] @ V  # in the sum of squares
@@ -201,6 +210,7 @@ def _solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
         estimate=turn @ estimate - root @ change[:-1, -1],
         root=turn @ root - root @ within / 2,
         unseen=-turn.T @ unseen,
+        dropped=jnp.zeros_like(estimate),
     )
     log_volume = -(change[-1, -1] + jnp.trace(within)) / 2
     return solved, Solved(solution, log_volume, np.zeros((), jax.dtypes.float0))  # pyright: ignore

@@ -136,7 +136,10 @@ def link_for(form: Form, spread: object, F: Square, noise: Noise, later: Narrowi
     ridge = ridge_for_pivots(P, jnp.where(narrowed, jnp.minimum(harmless, enough), harmless))
     gain, left = form.revert(spread, F, noise.plus(None, diagonal_matrix(ridge)))
 
-    shows_in_data = resolution * (predicted - diagonal(noise.cov)) * curvature > 1
-    shows_in_result = (ridge > 0) & narrowed & (smoothed < resolution * predicted) & ~later.exact
-    spoilt = (shows_in_data | shows_in_result).any()
+    # How far later data magnify the rounding of P, and so of the gain.
+    magnification = ((predicted - diagonal(noise.cov)) * curvature).max()
+    # That is of second order in the result, except where the ridge has made it a difference.
+    share = jnp.where((ridge > 0) & narrowed, 1, float(limits.eps) * magnification)
+    cancels = (smoothed < resolution * share * predicted) & narrowed & ~later.exact
+    spoilt = (resolution * magnification > 1) | cancels.any()
     return Link(F, ridge, gain, jnp.where(spoilt, jnp.nan, left.cov))

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float
 from kfjax._backend.linalg import symmetric
 from kfjax._backend.loops import select
 from kfjax._forms.diffuse import Augmentation, Deviations
-from kfjax._forms.directions import product
 from kfjax._forms.form import Form
 from kfjax._forms.least_squares import Solution
 from kfjax._forms.precision import Terms
@@ -92,7 +91,7 @@ class Normal(NamedTuple):
         pull, _, start = self.hindsight(form)
         assert start is not None
         A = self.diffuse.loadings
-        return Deviations(A @ start.root + pull.correction[:, 1:], product(A, start.unseen))
+        return Deviations(A @ start.root + pull.correction[:, 1:], start.unseen_through(A))
 
     def moments(self, form: Form, angles: tuple[int, ...]) -> Moments:
         cov = _whole_covariance(self.cov_given_start(form), self.deviations(form))

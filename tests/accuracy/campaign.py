@@ -126,12 +126,13 @@ def _outcomes(case, judge, form, dtype, parts):
     outcomes = {}
     filtered = _filter(*arguments)
     mean, cov = _floats(filtered.mean, filtered.cov)
-    collinear = "inf, from collinear rows" if filtered.ok and judge.gives_up(cov[-1]) else None
+    smoothed = _smooth(*arguments)
+    gives_up = smoothed.ok and judge.gives_up(*_floats(smoothed.cov))
+    collinear = "inf, from collinear rows" if gives_up else None
     no_likelihood = _fault(filtered) or collinear
     outcomes["filter"] = _fault(filtered) or judge.filter(mean, cov)
     outcomes["likelihood"] = no_likelihood or judge.likelihood(float(filtered.log_likelihood))
     if "smoother" in parts:
-        smoothed = _smooth(*arguments)
         moments = _floats(smoothed.mean, smoothed.cov, smoothed.lag_cov)
         outcomes["smoother"] = _fault(smoothed) or collinear or judge.smoother(*moments)
     if "gradient" in parts:

@@ -97,10 +97,11 @@ class Judge:
                 condition[t] = 1 / max(values[rank - 1] / values[0], 1e-20)
         return condition
 
-    def gives_up(self, last_cov):
-        """Whether a result says, with reason, that all the data leave some state undetermined."""
-        known = np.isfinite(self.solution.filtered.variance[-1])
-        return self.condition[-1] > self.collinear and np.isinf(last_cov.diagonal()[known]).any()
+    def gives_up(self, cov):
+        """Whether a smoother says, with reason, that the data leave some state undetermined."""
+        known = np.isfinite(self.solution.smoothed.variance)
+        unknown = np.isinf(np.einsum("tii->ti", cov))
+        return self.condition[-1] > self.collinear and (known & unknown).any()
 
     def filter(self, mean, cov, first_step=0):
         excused = (self.condition > self.collinear) & np.isinf(cov).any((1, 2))

@@ -145,6 +145,15 @@ def test_rounding_in_a_rotation_is_no_coupling(angle):
     assert np.isinf(found.std[0, 1]) and np.isfinite(found.std[0, 0])
 
 
+def test_a_very_slow_rotation_is_a_coupling_in_float32(float32):
+    rate, t = 5e-7, np.arange(2000)
+    F = np.array([[1, rate], [-rate, 1]])
+    y = 1e4 * np.sin(rate * t) + np.random.default_rng(0).normal(size=len(t))
+    model = kf.Model(kf.LinearDynamics(F, 0.0), kf.LinearSensor([1, 0], 1.0), kf.Diffuse(2))
+    expected = by_qr(np.column_stack([np.cos(rate * t), np.sin(rate * t)]), y)
+    assert abs(kf.log_likelihood(model, y) - expected.log_likelihood) < 0.05
+
+
 def solved(F, Q, H, R, y, diffuse, G=None):
     """The oracle's answer for constant matrices, from a start that is diffuse or zero."""
     y, n = y.reshape(len(y), -1), len(F)
