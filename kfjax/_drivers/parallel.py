@@ -20,7 +20,7 @@ from kfjax._drivers.associative import Move, Span
 from kfjax._drivers.sequential import Filter, Smoother, advance, begin, choose, likelihood
 from kfjax._drivers.track import Frame, Outcome, Tally, Track
 from kfjax._forms.smoothing import Evidence, Narrowing, Pull
-from kfjax._methods.gaussian import GaussianFilter, has_nan, is_linear_gaussian
+from kfjax._methods.gaussian import GaussianFilter, has_fixed_gains, has_nan
 from kfjax._methods.method import Details
 from kfjax._methods.normal import Hindsight, Normal, Smoothing, for_smoothing
 from kfjax._methods.parallel import Parallel
@@ -91,7 +91,7 @@ def _filtered(track: Track, prior: Normal) -> Normal:
     method, step, *_ = track.frame(0)
     assert isinstance(method, Parallel)
     guess = jax.tree.map(lambda x: lax.broadcast(x, (track.steps,)), prior)
-    limit = method.iterations or (1 if is_linear_gaussian(step, prior.mean) else _ITERATIONS)
+    limit = method.iterations or (1 if has_fixed_gains(step, prior.mean) else _ITERATIONS)
     if limit == 1:
         return _scan(track, prior, guess)[0]
 

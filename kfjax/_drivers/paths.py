@@ -25,7 +25,7 @@ from kfjax._methods.parallel import Parallel
 from kfjax._model.angles import wrap
 from kfjax._model.arrays import as_count
 from kfjax._model.choices import find
-from kfjax._model.faults import Fault
+from kfjax._model.faults import Fault, fault_if, first_of
 from kfjax._model.model import Model
 from kfjax._model.values import PerTrack
 from kfjax._model.weights import largest
@@ -99,7 +99,7 @@ class _Sampler:
             scale = jnp.where(variances < jnp.inf, variances, diagonal(cov))
             error = when(~carried, lambda _: noise(frame, 0, _root(cov, scale)), error)
             F, G = move.link.F, move.link.gain
-            shock = noise(frame, 1, move.noise_root)
+            shock = noise(frame, 1, move.G @ _root(move.Q, diagonal(move.Q)))
             predicted = F @ error + shock
             v = move.evidence.H @ predicted + noise(frame, 2, cholesky(move.evidence.R))
             unexplained = (identity(len(F), F) - G @ F) @ error - G @ shock
@@ -127,6 +127,8 @@ class _Sampler:
         unbounded = jnp.isinf(cov).any((1, 2)) & (outcome.fault == 0)
         fault = jnp.where(unbounded.any(), jnp.int32(Fault.UNDETERMINED), outcome.fault)
         step = jnp.where(unbounded.any(), unbounded.argmax().astype(jnp.int32), outcome.failed_step)
+        fault = first_of(fault, fault_if(jnp.isnan(paths).any(), Fault.SMOOTHER))
+        step = jnp.where(fault == 0, step, jnp.maximum(step, 0))
         paths = jnp.where(fault == 0, paths, jnp.nan)
         return Outcome(outcome.log_likelihood, fault, step, {"path": paths})
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from kfjax._backend.loops import select
 from kfjax._drivers.track import Frame, Outcome, Tally, Track, abandoned_if_failed
 from kfjax._forms.smoothing import Evidence
-from kfjax._methods.gaussian import GaussianFilter, has_nan, is_broken, is_linear_gaussian
+from kfjax._methods.gaussian import GaussianFilter, has_fixed_gains, has_nan, is_broken
 from kfjax._methods.kalman import EKF, KF
 from kfjax._methods.method import Belief, Details, Method
 from kfjax._methods.normal import for_smoothing
@@ -74,11 +74,11 @@ def likelihood(track: Track) -> Outcome:
 
 
 def _deferring(frame: Frame, belief: Belief) -> Frame:
-    """`frame`, with leave to solve for a diffuse start only at the end, where that will do."""
+    """`frame`, marked so that a diffuse start is solved only at the end, if no step needs it."""
     method, step = frame.method, frame.step
     if type(method) not in (KF, EKF) or belief.diffuse is None:
         return frame
-    if not is_linear_gaussian(step, belief.mean):
+    if not has_fixed_gains(step, belief.mean):
         return frame
     return frame._replace(step=dataclasses.replace(step, last=frame.real & ~frame.moves))
 

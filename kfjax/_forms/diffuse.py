@@ -23,6 +23,7 @@ from kfjax._forms.least_squares import (
     Solution,
     Square,
     Unknowns,
+    rank_tolerance,
     solve,
 )
 from kfjax._model.maps import Scalar, Vector
@@ -35,8 +36,9 @@ class Start(NamedTuple):
 
     factor: Factor
     constraints: Constraints
-    rows: Scalar
-    terms: Unknowns  # the sum of their squares, for each column
+    row_count: Scalar
+    scales: Unknowns  # for each column, the sum of the squares of what its entries were summed from
+    determined: Bool[Array, ""]  # once the rank is clearly full, it is not questioned again
     solution: Solution  # as of the last time that the factor was solved
     log_volume: Scalar  # at that time
     old_weights: Unknowns  # of the factor, against which their growth is measured
@@ -49,7 +51,16 @@ class Start(NamedTuple):
         zeros = jnp.zeros_like(weights)
         solution = Solution(zeros, diagonal_matrix(weights), diagonal_matrix(1 - weights), zeros)
         factor = Factor.of_prior(weights)
-        return Start(factor, Constraints.none(weights), zero, weights, solution, zero, weights)
+        return Start(
+            factor,
+            Constraints.none(weights),
+            zero,
+            weights,
+            ~diffuse.any(),
+            solution,
+            zero,
+            weights,
+        )
 
 
 class Recentring(NamedTuple):
@@ -63,7 +74,7 @@ class Recentring(NamedTuple):
         return Recentring(jnp.zeros_like(like), identity(len(like), like))
 
     def undo(self, solution: Solution) -> Solution:
-        """There is no change while any direction is unseen."""
+        """The solution for the old delta. No direction is unseen once there has been a change."""
         estimate = self.offset + self.scale @ solution.estimate
         return solution._replace(estimate=estimate, root=self.scale @ solution.root)
 
@@ -108,6 +119,12 @@ class Augmentation(NamedTuple):
         loadings = flush(F @ A, abs(F) @ abs(A), residue(A))
         largest = jnp.maximum(self.largest, lax.stop_gradient(abs(loadings)))
         return Augmentation(loadings, largest, self.start, Recentring.none(self.start.old_weights))
+
+    def has_underflowed(self, H: Float[Array, "m n"]) -> Bool[Array, ""]:
+        """Whether part of delta is first measured after its effect has decayed beyond squaring."""
+        sizes = abs(self.loadings).max(0)
+        measured = (H @ self.loadings != 0).any(0)
+        return (measured & (self.start.scales == 0) & (sizes**2 == 0)).any()
 
     def predictive(self, given: Conditioned, H: Float[Array, "m n"]) -> Conditioned:
         """The whole gain, whitener and variances of a measurement, from those `given` delta.
@@ -173,9 +190,8 @@ class Augmentation(NamedTuple):
         start = start._replace(
             factor=factor,
             constraints=constraints,
-            rows=start.rows + (terms != 0).any(1).sum(dtype=s.dtype),
-            terms=start.terms + jnp.where(exact, 0, 1 / lax.stop_gradient(s)) @ terms**2,
-            old_weights=jnp.where(start.old_weights == 0, factor.weights, start.old_weights),
+            row_count=start.row_count + (terms != 0).any(1).sum(dtype=s.dtype),
+            scales=start.scales + jnp.where(exact, 0, 1 / lax.stop_gradient(s)) @ terms**2,
         )
         loadings = flush(A - given.gain @ HA, abs(A))
         return self._replace(loadings=loadings, start=start), scalars
@@ -196,9 +212,17 @@ class Augmentation(NamedTuple):
         grown = (start.factor.weights > growth**2 * start.old_weights).any()
 
         def solve_now(_: Any) -> tuple[Augmentation, Vector, Scalar]:
-            solution, log_volume, well_conditioned = solve(*start[:4])
-            weights = jnp.where(grown, start.factor.weights, start.old_weights)
-            now = start._replace(solution=solution, log_volume=log_volume, old_weights=weights)
+            tolerance = jnp.where(start.determined, 0, rank_tolerance(start.row_count))
+            solution, log_volume, conditioning = solve(
+                start.factor, start.constraints, start.scales, tolerance
+            )
+            now = start._replace(
+                determined=start.determined | (conditioning > 10 * tolerance),
+                solution=solution,
+                log_volume=log_volume,
+                old_weights=jnp.where(grown, start.factor.weights, start.old_weights),
+            )
+            well_conditioned = conditioning > float(limits.eps) ** (1 / 3)
 
             estimate, root, *_ = solution
             terms = lax.stop_gradient(abs(A) @ abs(root))

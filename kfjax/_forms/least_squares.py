@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from kfjax._backend.linalg import identity, rounding, shadow
 from kfjax._backend.loops import over_rows
@@ -102,22 +102,30 @@ class Solution(NamedTuple):
 class Solved(NamedTuple):
     solution: Solution
     log_volume: Scalar  # of the integral of exp(-squares / 2), less the powers of 2 pi
-    well_conditioned: Bool[Array, ""]
+    conditioning: Scalar  # the least ratio of a combination's length to its terms; 0 if one is null
+
+
+def rank_tolerance(rows: Scalar) -> Scalar:
+    """The share of its terms that rounding may leave of a null combination of columns.
+
+    The rotations' errors add up as a random walk. A drift in the rows themselves, as between two
+    cycles of one period, grows faster, and is allowed for only where float64 has digits to spare.
+    """
+    own, drift = (float(jnp.finfo(dtype).eps) for dtype in (rows.dtype, np.float64))
+    return own * (8 + 2 * jnp.sqrt(rows)) + drift * (200 + rows / 2)
 
 
 @jax.jit
-def solve(factor: Factor, constraints: Constraints, rows: Scalar, terms: Unknowns) -> Solved:
-    """The solution after this many rows, whatever their rank.
+def solve(factor: Factor, constraints: Constraints, scales: Unknowns, tolerance: Scalar) -> Solved:
+    """The solution, whatever the rank.
 
-    For each column, `terms` is the sum of the squared sizes of what its entries were summed from.
+    For each column, `scales` is the sum of the squares of what its entries were summed from.
     """
     point, basis = constraints
     R = jnp.sqrt(lax.stop_gradient(factor.weights))[:, None] * factor.U
-    lengths = lax.stop_gradient(terms @ basis**2)
+    lengths = lax.stop_gradient(scales @ basis**2)
     free = _augmented(basis, point)
     fixed = (basis == 0).all(0).astype(R.dtype)
-    eps = float(jnp.finfo(R.dtype).eps)
-    tolerance = eps**0.85 + eps * lax.stop_gradient(rows) / 2
     found = _solve(R @ free, free.T @ factor.remainder @ free, lengths, fixed, tolerance)
     estimate, root, unseen, dropped = found.solution
     solution = Solution(
@@ -175,9 +183,8 @@ def _solve(
     root = root - unseen @ (unseen.T @ root)
 
     log_volume = -(residuals @ residuals + jnp.log(pivots).sum() + jnp.log(squares).sum()) / 2
-    eps = float(jnp.finfo(R.dtype).eps)
-    well_conditioned = ~null.any() & (~seen | (pivots > eps ** (2 / 3) * terms)).all()
-    return Solved(Solution(estimate, root, unseen, dropped), log_volume, well_conditioned)
+    conditioning = jnp.where(null, 0, jnp.where(seen, jnp.sqrt(pivots / terms), 1)).min()
+    return Solved(Solution(estimate, root, unseen, dropped), log_volume, conditioning)
 
 
 def _orthonormalised(N: Square) -> tuple[Square, Unknowns]:
@@ -213,4 +220,4 @@ def _solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
         dropped=jnp.zeros_like(estimate),
     )
     log_volume = -(change[-1, -1] + jnp.trace(within)) / 2
-    return solved, Solved(solution, log_volume, np.zeros((), jax.dtypes.float0))  # pyright: ignore
+    return solved, Solved(solution, log_volume, jnp.zeros_like(log_volume))

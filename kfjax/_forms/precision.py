@@ -8,6 +8,7 @@ under a very wide prior. So a belief carries the size of the terms of each of it
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -20,7 +21,8 @@ class Terms(NamedTuple):
     """The size of the terms whose rounding each variance holds.
 
     Following all past rounding exactly would take a second filter. Instead that of the last step is
-    followed through F. Older rounding is taken to stay with its state, and to halve at each step.
+    followed through F. Older rounding is taken to stay with its state, and to halve at each step,
+    unless F forgets that state sooner.
     """
 
     latest: Float[Array, " n"]
@@ -34,7 +36,9 @@ class Terms(NamedTuple):
 
     def after_transition(self, F: Float[Array, "n n"], noise: Noise) -> "Terms":
         F, added = lax.stop_gradient((F, diagonal(noise.cov)))
-        return Terms(F**2 @ self.latest + added, self.older / 2, added)
+        passed_on = jnp.where(np.eye(len(F), dtype=bool), False, F != 0).any(0)
+        lasting = jnp.where(passed_on, 0.5, jnp.minimum(diagonal(F) ** 2, 0.5))
+        return Terms(F**2 @ self.latest + added, lasting * self.older, added)
 
     def after_update(self, P: Float[Array, "n n"], shares: Float[Array, " n"]) -> "Terms":
         latest = shares * lax.stop_gradient(abs(diagonal(P)))

@@ -53,7 +53,7 @@ class Evidence(NamedTuple):
         )
 
     def is_exact(self) -> Bool[Array, ""]:
-        return (ldl(self.R)[1] == 0).any()
+        return (ldl(self.R)[1] == 0).any() & (self.H != 0).any()
 
     def earlier(self, adjoint: Means) -> Means:
         """(I - K H)' adjoint."""
@@ -129,7 +129,8 @@ def link_for(form: Form, spread: object, F: Square, noise: Noise, later: Narrowi
     # narrow a pivot d by a share of about d Lambda, and where that is small the ridge is harmless.
     limits = jnp.finfo(P.dtype)
     small = float(limits.eps) ** 0.25
-    harmless = small / (curvature + float(limits.tiny) ** 0.4)
+    size = abs(predicted)
+    harmless = small * size / (size * curvature + float(limits.eps) ** 2)
     # A state that they do narrow needs only enough to lift its pivot clear of rounding.
     enough = small * abs(smoothed) + 8 * resolution ** (2 / 3) * predicted
     narrowed = predicted > harmless

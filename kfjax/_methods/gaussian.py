@@ -113,8 +113,8 @@ class GaussianFilter(Method):
         return smoother.from_evidence(self.form, belief, later, given, step)
 
 
-def is_linear_gaussian(step: Step, like: Vector) -> bool:
-    """Whether the gains owe nothing to the estimates.
+def has_fixed_gains(step: Step, like: Vector) -> bool:
+    """Whether the gains are sure to owe nothing to the estimates.
 
     A function for Q or R may depend on the state, and wrapping an angle is not linear.
     """

@@ -12,10 +12,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from kfjax._backend.loops import select, when
+from kfjax._forms.form import Form
 from kfjax._methods.method import Belief, Details, Method, Updated
 from kfjax._methods.wrapper import Wrapper
 from kfjax._model.altered import stretching, with_scaled_noise
 from kfjax._model.arrays import is_traced
+from kfjax._model.choices import find
 from kfjax._model.faults import Code, first_of
 from kfjax._model.maps import Scalar
 from kfjax._model.model import Step
@@ -98,7 +100,7 @@ class Robust(Wrapper):
 
         def restart(_: Any) -> tuple[Belief, Code, Details]:
             # Widening by the NIS brings the measurement within about one standard deviation.
-            factor = jnp.where(lost, surprise.nis, 1)
+            factor = jnp.where(lost, jnp.minimum(surprise.nis, self._widest(plain)), 1)
             wider = stretching(step, self.method.moments(prior, step).mean, factor)
             again = self.method.update(self.method.predict(prior, wider)[0], step)
             return again.belief, first_of(fault, again.fault), _effects(again)
@@ -118,6 +120,14 @@ class Robust(Wrapper):
         cut = belief.belief, _none_of(details)
         smoothed, details = select(later.restarted, cut, (smoothed, details))
         return belief._replace(belief=smoothed), details
+
+    def _widest(self, plain: Updated) -> Scalar:
+        """The most by which P can be widened, if the form is still to hold R beside it."""
+        evidence = plain.details["_evidence"]
+        shares = lax.stop_gradient((evidence.H * evidence.gain.T).sum(1))  # of S, that P makes up
+        ratios = jnp.where(shares < 1, shares / (1 - shares), 0)
+        room = 1 / (4 * find(Form, self.method)[0].resolution(shares))
+        return jnp.maximum(room / abs(ratios).max(), 1)
 
     def _surprise(self, details: Details) -> Surprise:
         from scipy.special import chdtri  # slow to import, and needed only here

@@ -46,7 +46,7 @@ def from_evidence(
         lag_cov = now.added_to(lag_cov, then)
     details = {"lag_cov": lag_cov} | _given_next(form, belief.filtered(), given, step)
     if "_move" in step.keep:
-        details["_move"] = Move(jnp.array(True), given.noise.root(), link, evidence)
+        details["_move"] = Move(jnp.array(True), *given.noise.factors(), link, evidence)
     return smoothed, details
 
 
@@ -108,6 +108,7 @@ class Move(NamedTuple):
     """The way from one filtered state to the next and back, along which paths are drawn."""
 
     exists: Bool[Array, ""]  # not at the end of a track, or before a restart
-    noise_root: Float[Array, "n q"]
+    G: Float[Array, "n q"]
+    Q: Float[Array, "q q"]
     link: Link
     evidence: Evidence  # of the next update

@@ -74,6 +74,7 @@ def _condition_diffuse(form: Form, belief: Normal, given: Conditional, step: Ste
     sizes = abs(at_zero) + abs(given.A) @ (abs(belief.mean) + known_part)
     residuals = jnp.where(scalars.known, scalars.residuals, 0)
     fault = _fault(given, effect, log_likelihood, residuals, sizes)
+    fault = first_of(fault, fault_if(belief.diffuse.has_underflowed(H), Fault.PRECISION))
     return Updated(posterior, log_likelihood, fault, details)
 
 

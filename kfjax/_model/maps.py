@@ -41,12 +41,8 @@ class Noise(NamedTuple):
         (old_G, old_Q), (new_G, new_Q) = self.factors(), added.factors()
         return Noise(self.cov + added.cov, jnp.hstack([old_G, new_G]), block_diag(old_Q, new_Q))
 
-    def root(self) -> Float[Array, "m q"]:
-        """A matrix L with L L' = cov."""
-        return cholesky(self.cov) if self.G is None or self.Q is None else self.G @ cholesky(self.Q)
-
     def sample(self, key: PRNGKeyArray) -> Float[Array, " m"]:
-        root = self.root()
+        root = cholesky(self.cov) if self.G is None or self.Q is None else self.G @ cholesky(self.Q)
         return root @ jax.random.normal(key, root.shape[1:], root.dtype)
 
 

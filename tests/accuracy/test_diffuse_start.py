@@ -154,6 +154,31 @@ def test_a_very_slow_rotation_is_a_coupling_in_float32(float32):
     assert abs(kf.log_likelihood(model, y) - expected.log_likelihood) < 0.05
 
 
+@pytest.mark.parametrize("design", ["a step beside a random walk", "a regressor far from zero"])
+def test_a_state_stays_determined_on_a_long_float32_track(design):
+    rng, steps = np.random.default_rng(0), 60_000
+    Q, x = (
+        ([1.0, 0], np.arange(steps) > 100)
+        if "step" in design
+        else (0.0, 1013 + rng.normal(size=steps))
+    )
+    y = 3.0 * x + rng.normal(size=steps)
+    model = regression(np.column_stack([np.ones(steps), x]))
+    model = dataclasses.replace(model, dynamics=kf.LinearDynamics(np.eye(2), Q))
+    expected = kf.filter(model, y)
+    with jax.enable_x64(False):
+        found, total = kf.filter(model, y), kf.log_likelihood(model, y)
+    assert_allclose(found.std[200:, 1], expected.std[200:, 1], rtol=0.01)
+    assert abs(float(found.mean[-1, 1]) - expected.mean[-1, 1]) < expected.std[-1, 1]
+    assert_allclose([found.log_likelihood, total], expected.log_likelihood, rtol=1e-3)
+
+
+def test_a_start_that_decays_beyond_float32_before_it_is_seen_fails(float32):
+    model = kf.Model(kf.LinearDynamics(0.5, 1), kf.LinearSensor(1, 1), kf.Diffuse(1))
+    with pytest.warns(kf.NumericalWarning, match="float64"):
+        kf.filter(model, np.r_[np.full(70, np.nan), 1.0])
+
+
 def solved(F, Q, H, R, y, diffuse, G=None):
     """The oracle's answer for constant matrices, from a start that is diffuse or zero."""
     y, n = y.reshape(len(y), -1), len(F)

@@ -177,3 +177,19 @@ def test_two_compasses_on_either_side_of_south(prior):
     found = kf.filter(model, [[3.1, -3.1]])
     assert_allclose(abs(found.mean[0, 0]), np.pi, atol=1e-6)
     assert_allclose(found.std[0, 0], np.sqrt(2.5e-4), rtol=1e-6)
+
+
+def test_units_do_not_matter_in_float32(float32):
+    model, y, system = MOVING_AVERAGE
+    unit = 2.0**38
+    dynamics = kf.LinearDynamics(system["F"][0], unit**2, G=system["G"][0])
+    scaled = kf.Model(dynamics, model.sensor, kf.Gaussian([0, 0], unit**2 * system["P0"]))
+    assert_close(kf.smooth(scaled, unit * y).cov / unit**2, dense(system, y).cov, 1e-3)
+
+
+def test_paths_with_fading_memory_and_an_exact_sensor():
+    model, y, _ = constant([[0.7, 1], [0, 0]], [[1], [0.3]], 1, [1.3, 0.2], 0, np.eye(2), 40)
+    method = kf.FadingMemory(factor=1.02)
+    paths = np.asarray(kf.sample_paths(model, y, 0, 20_000, method=method))
+    assert abs(paths @ [1.3, 0.2] - y).max() < 1e-6
+    assert_allclose(paths.std(0), kf.smooth(model, y, method=method).std, rtol=0.03, atol=1e-6)

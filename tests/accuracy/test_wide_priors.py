@@ -104,3 +104,22 @@ def test_a_constraint_that_is_read_for_ever_adds_nothing():
     once = y.copy()
     once[1:, 1] = np.nan
     assert_allclose(kf.log_likelihood(model, y), kf.log_likelihood(model, once), rtol=1e-12)
+
+
+def test_a_wide_state_that_is_overwritten_leaves_no_rounding(float32):
+    dynamics = kf.LinearDynamics([[1, 0], [1, 0]], [0.01, 0])
+    sensor = kf.LinearSensor([[1, 0], [1, -1]], 0.01)
+    y = 0.1 * np.sin(np.arange(20.0) ** 2).reshape(10, 2)
+    y[0, 1] = np.nan
+    wide, narrow = (kf.Model(dynamics, sensor, kf.Gaussian([0, 0], [1e4, x])) for x in (1e4, 1))
+    assert_allclose(kf.log_likelihood(wide, y), kf.log_likelihood(narrow, y), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "jump"), [("f4", 1e4), ("f8", 1e8)])
+def test_a_restart_widens_no_further_than_the_form_can_hold(dtype, jump):
+    dynamics = kf.LinearDynamics([[1, 1], [0, 1]], [0.5, 0.1])
+    model = kf.Model(dynamics, kf.LinearSensor([1, 0], 1.0), kf.Gaussian([0, 0], 10.0))
+    y = np.sin(np.arange(70.0) ** 2) + jump * (np.arange(70) >= 30)
+    with jax.enable_x64(dtype == "f8"):
+        found = kf.filter(model, y, method=kf.Gated())
+    assert abs(np.asarray(found.mean)[55:, 0] - jump).max() < 2
