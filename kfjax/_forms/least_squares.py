@@ -59,7 +59,10 @@ class Factor(NamedTuple):
             total = weight + precision * pivot**2
             kept = jnp.where(total == 0, 1, weight / total)
             taken = jnp.where(total == 0, 0, precision * pivot / total)
-            return (row - pivot * u, precision * kept), (kept * u + taken * row, total)
+            left = row - pivot * u
+            # Of these equal sums, the first does not drift, and the second does not cancel.
+            rotated = jnp.where(kept > 0.5, u + taken * left, kept * u + taken * row)
+            return (left, precision * kept), (rotated, total)
 
         d = len(self.U)
         start = row, jnp.ones((), row.dtype)

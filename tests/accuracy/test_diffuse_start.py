@@ -170,7 +170,7 @@ def test_a_state_stays_determined_on_a_long_float32_track(design):
         found, total = kf.filter(model, y), kf.log_likelihood(model, y)
     assert_allclose(found.std[200:, 1], expected.std[200:, 1], rtol=0.01)
     assert abs(float(found.mean[-1, 1]) - expected.mean[-1, 1]) < expected.std[-1, 1]
-    assert_allclose([found.log_likelihood, total], expected.log_likelihood, rtol=1e-3)
+    assert_allclose([found.log_likelihood, total], expected.log_likelihood, rtol=1e-4)
 
 
 def test_a_start_that_decays_beyond_float32_before_it_is_seen_fails(float32):
