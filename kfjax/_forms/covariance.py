@@ -19,6 +19,7 @@ from kfjax._backend.loops import when
 from kfjax._backend.tangents import with_shortcut
 from kfjax._forms.derivatives import Cov, Effect, of_marginal, of_update
 from kfjax._forms.form import Conditioned, Form, ScalarUpdate, by_scalars, lost, one_by_one
+from kfjax._forms.precision import is_cancelled
 from kfjax._model.faults import Fault, fault_if, first_of
 from kfjax._model.maps import Noise
 
@@ -91,26 +92,30 @@ class CovarianceForm(Form[Cov]):
     def _one_by_one(self, P: Cov, A: Float[Array, "m n"], R: Float[Array, "m m"]) -> Effect:
         initial = A**2 @ diagonal(P)
 
-        def update(held: tuple[Cov, Array], h: Array, r: Array, i: int) -> ScalarUpdate:
-            P, spoilt = held
+        resolution = self.resolution(P)
+
+        def update(held: tuple[Cov, Array, Array], h: Array, r: Array, i: int) -> ScalarUpdate:
+            P, terms, spoilt = held
             hP = h @ P
             s = hP @ h + r
-            terms = h**2 @ diagonal(P)
+            scale = h**2 @ diagonal(P)
             # With no noise, an earlier scalar may have left nothing of P along h but rounding.
-            s = jnp.where(s < jnp.where(r == 0, residue(P) * initial[i], rounding(P) * terms), 0, s)
-            spoilt = spoilt | ((s > 0) & (s < self.resolution(P) * terms))
+            s = jnp.where(s < jnp.where(r == 0, residue(P) * initial[i], rounding(P) * scale), 0, s)
             k = hP / jnp.where(s == 0, jnp.inf, s)
             # Any gain will then clear that rounding away, so that it cannot build up.
-            clearing = jnp.where(s == 0, safe_divide(h * diagonal(P), terms), k)
+            clearing = jnp.where(s == 0, safe_divide(h * diagonal(P), scale), k)
             after = self.posterior(P, clearing[:, None], h[None], hP[None], r[None, None])
-            # A later scalar may hide that this one has cancelled a variance.
-            kept = jnp.minimum(abs(1 - k * h), 1) * diagonal(P)
-            overwhelming = (r > 0) & (r < self.resolution(P) ** 0.5 * s)
-            spoilt = spoilt | (overwhelming & (diagonal(after) < self.resolution(P) * kept).any())
-            return ScalarUpdate((after, spoilt), k, s)
 
-        (after, spoilt), K, W, s, _ = one_by_one(update, (P, jnp.array(False)), A, R)
-        return after, K, W, s, spoilt
+            # P still holds the rounding of any variance that an earlier scalar has cancelled.
+            terms = jnp.maximum(terms, diagonal(P))
+            spoilt = spoilt | ((s > 0) & (s < resolution * (h**2 @ terms)))
+            terms = jnp.minimum(abs(1 - k * h), 1) * terms
+            return ScalarUpdate((after, terms, spoilt), k, s)
+
+        start = P, diagonal(P), jnp.array(False)
+        (after, terms, spoilt), K, W, s, _ = one_by_one(update, start, A, R)
+        cancelled = is_cancelled(self, diagonal(after), terms, ldl(R)[1], s)
+        return after, K, W, s, spoilt | cancelled
 
 
 class Standard(CovarianceForm):

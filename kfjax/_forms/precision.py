@@ -65,15 +65,26 @@ def spoils_innovation(
 def spoils_posterior(
     form: Form, terms: Terms, H: Float[Array, "m n"], R: Float[Array, "m m"], effect: Conditioned
 ) -> Bool[Array, ""]:
-    """Whether the new covariance has lost a small variance, of a state or of what was measured.
-
-    A velocity's is lost if it shrinks too far beside its terms. Only a measurement that is far more
-    precise than its prediction can cause that, and after an exact one zero is simply right.
-    """
-    r, resolution = ldl(R)[1], form.resolution(R)
+    """Whether the new covariance has lost a small variance, of a state or of what was measured."""
     variances = diagonal(form.covariance(effect.spread))
-    overwhelming = (r > 0).all() & (r < resolution**0.5 * effect.variances).any()
-    state_lost = overwhelming & (variances < resolution * terms.largest).any()
+    state_lost = is_cancelled(form, variances, terms.largest, ldl(R)[1], effect.variances)
     renewed = diagonal(R) + H**2 @ terms.noise
-    reading_lost = (diagonal(R) > 0) & (renewed < resolution * (H**2 @ variances))
+    reading_lost = (diagonal(R) > 0) & (renewed < form.resolution(R) * (H**2 @ variances))
     return state_lost | reading_lost.any()
+
+
+def is_cancelled(
+    form: Form,
+    variances: Float[Array, " n"],
+    terms: Float[Array, " n"],
+    r: Float[Array, " m"],
+    s: Float[Array, " m"],
+) -> Bool[Array, ""]:
+    """Whether a variance has shrunk too far beside its terms, as a wide velocity's does.
+
+    Only a scalar whose noise r is far below its innovation's variance s can cause that, and after
+    an exact one a variance of zero is simply right.
+    """
+    resolution = form.resolution(r)
+    overwhelming = (r > 0).all() & (r < resolution**0.5 * s).any()
+    return overwhelming & (variances < resolution * terms).any()

@@ -129,8 +129,9 @@ def link_for(form: Form, spread: object, F: Square, noise: Noise, later: Narrowi
     # narrow a pivot d by a share of about d Lambda, and where that is small the ridge is harmless.
     limits = jnp.finfo(P.dtype)
     small = float(limits.eps) ** 0.25
-    size = abs(predicted)
-    harmless = small * size / (size * curvature + float(limits.eps) ** 2)
+    # Where Lambda is zero, any ridge will do that dwarfs the variance and all rounding.
+    least = jnp.minimum(float(limits.eps) ** 2 / abs(predicted), float(limits.tiny) ** 0.4)
+    harmless = small / (curvature + jnp.maximum(least, float(limits.tiny)))
     # A state that they do narrow needs only enough to lift its pivot clear of rounding.
     enough = small * abs(smoothed) + 8 * resolution ** (2 / 3) * predicted
     narrowed = predicted > harmless
