@@ -43,8 +43,8 @@ def finite_or_raise(result: T, message: str) -> T:
 
 
 def on_device(tree: T) -> T:
-    """Every array as a JAX array of the default floating type."""
-    return jax.tree.map(lambda array: jnp.asarray(array, float), tree)
+    """Every array as a JAX array of the default floating type, which shares no memory with it."""
+    return jax.tree.map(lambda array: jnp.array(array, float, copy=True), tree)
 
 
 def finite(value: Any, name: str) -> AnyArray:

@@ -59,7 +59,9 @@ HOLDERS = {
 
 @pytest.mark.parametrize("holder", HOLDERS)
 def test_arrays_are_copied(holder):
-    buffer = np.array([[0.75, 0.25], [0.25, 0.75]])
+    memory = np.empty(12)  # JAX shares an array that starts at a multiple of 64 bytes
+    buffer = memory[-memory.ctypes.data % 64 // 8 :][:4].reshape(2, 2)
+    buffer[:] = [[0.75, 0.25], [0.25, 0.75]]
     held, expected = HOLDERS[holder](buffer), HOLDERS[holder](buffer.copy())
     buffer[:] = 7
     assert_close(jax.tree.leaves(held), jax.tree.leaves(expected), 0)
