@@ -122,14 +122,16 @@ class Standard(CovarianceForm):
     """P+ = P - K H P.
 
     That loses a small variance under a large one, so an update that cancels half the digits of a
-    variance is done again in Joseph's form.
+    variance, of a state or of what is measured, is done again in Joseph's form.
     """
 
     def condition(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
         given = super().condition(spread, A, noise)
-        cancelled = diagonal(given.spread) < rounding(spread) ** 0.5 * diagonal(spread)
+        half = rounding(spread) ** 0.5
+        of_state = diagonal(given.spread) < half * diagonal(spread)
+        of_reading = ldl(noise.cov)[1] < half * given.variances
         again = Joseph(self.sequential).condition
-        return when(cancelled.any(), lambda _: again(spread, A, noise), given)
+        return when(of_state.any() | of_reading.any(), lambda _: again(spread, A, noise), given)
 
     def revert(
         self, spread: Cov, A: Float[Array, "m n"], noise: Noise

@@ -124,6 +124,9 @@ def link_for(form: Form, spread: object, F: Square, noise: Noise, later: Narrowi
     predicted = diagonal(P)
     smoothed, curvature = lax.stop_gradient((diagonal(later.cov), abs(diagonal(later.curvature))))
     resolution = form.resolution(P)
+    # For a very wide state Lambda is so small that rounding may cancel it, but Gamma is near one.
+    explained = lax.stop_gradient(diagonal(later.explained))
+    curvature = jnp.where(explained > 0.5, jnp.maximum(curvature, 0.5 / predicted), curvature)
 
     # The answer does not depend on these floors for the pivots, but for its rounding. Later data
     # narrow a pivot d by a share of about d Lambda, and where that is small the ridge is harmless.

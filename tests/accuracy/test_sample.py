@@ -35,3 +35,14 @@ def test_a_factored_form_with_its_gradients():
 @pytest.mark.slow
 def test_float32():
     assert_honest(verdicts(["arima", "compartments"], 40, "joseph", "f4", campaign.PARTS[:3]), 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "form", "dtype"), [("regression-91", "standard", "f8"), ("kinematic-46", "ud", "f4")]
+)
+def test_cases_whose_rounding_is_hard_to_see(name, form, dtype):
+    case = cases.build(name)
+    judge = campaign.judge_for(case, dtype, gradients=False)
+    found = campaign.check(case, judge, form, dtype, campaign.PARTS[:3])
+    assert [str(verdict) for verdict in found if verdict.status == "WRONG"] == []
