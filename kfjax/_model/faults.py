@@ -46,8 +46,8 @@ _ADVICE = {
     ),
     Fault.PRECISION: (
         "a small variance is lost in rounding beside a large one. Use a Diffuse prior in place of "
-        "a very wide one, or float64 with kfjax.setup(). The forms 'sqrt' and 'ud' keep twice the "
-        "digits of the others"
+        "a very wide one, or float64 with kfjax.setup(), or form='sqrt' or form='ud', which keep "
+        "twice the digits of the other forms"
     ),
     Fault.CONTRADICTION: (
         "a measurement differs from a prediction that the model says is exact. Give R or Q some "
