@@ -70,6 +70,8 @@ class AllAtOnce:
         if self.smooths:
             details |= {"filtered_mean": beliefs.mean, "filtered_cov": covariances(beliefs.spread)}
             evidence = details["_evidence"]
+            # Each innovation was measured from the scan's mean, so that is what it corrects.
+            beliefs = beliefs._replace(mean=scanned.mean)
             beliefs, late, faults = _smoothed(track, beliefs, evidence, predicted.spread, self.keep)
             details |= late
             fault, step = select(fault == 0, _first(faults), (fault, step))

@@ -59,7 +59,8 @@ class Factor(NamedTuple):
             total = weight + precision * pivot**2
             kept = jnp.where(total == 0, 1, weight / total)
             taken = jnp.where(total == 0, 0, precision * pivot / total)
-            left = row - pivot * u
+            # A compiler may round a cancellation in two ways, and the next rotation rests on it.
+            left = flush(row - pivot * u, abs(row), float(jnp.finfo(row.dtype).eps))
             # Of these equal sums, the first does not drift, and the second does not cancel.
             rotated = jnp.where(kept > 0.5, u + taken * left, kept * u + taken * row)
             return (left, precision * kept), (rotated, total)

@@ -106,6 +106,13 @@ class GaussianFilter(Method):
         """Take in this step's measurement, whose distribution given the state is `given`."""
         return update.condition(self.form, belief, given, step)
 
+    def backward(self, belief: Normal, step: Step) -> Conditional:
+        """This state given the next, the measurements so far, and the start if that is diffuse."""
+        given = self.transition(belief, step)
+        gain, noise = self.form.revert(belief.spread, given.A, given.noise)
+        mean = mean_of(self.form, step.transition, given, belief, step)
+        return Conditional(mean, belief.mean, gain, noise)
+
     def smooth(self, belief: Normal, later: Normal, step: Step) -> tuple[Normal, Details]:
         given = self.transition(belief.filtered(), step)
         if belief.smoothing is None:
