@@ -69,9 +69,10 @@ class AllAtOnce:
         covariances = jax.vmap(_inner(track.frame(0)).form.covariance)
         if self.smooths:
             details |= {"filtered_mean": beliefs.mean, "filtered_cov": covariances(beliefs.spread)}
-            evidence = details["_evidence"]
-            # Each innovation was measured from the scan's mean, so that is what it corrects.
-            beliefs = beliefs._replace(mean=scanned.mean)
+            # The smoother adds to these beliefs, so its innovations are measured from them.
+            predicted = _shifted(prior, _each(track, predict, beliefs))
+            _, beliefs, again = _each(track, update, predicted)
+            evidence = again["_evidence"]
             beliefs, late, faults = _smoothed(track, beliefs, evidence, predicted.spread, self.keep)
             details |= late
             fault, step = select(fault == 0, _first(faults), (fault, step))
