@@ -103,7 +103,7 @@ def test_more_digits_change_nothing(name):
     judge = campaign.Judge(system, finer, "f8", 1e-4)
     assert judge.smoother(*solution.smoothed[:2], solution.lag_cov).size < 1e-7  # the last bit
     assert judge.likelihood(solution.log_likelihood).size < 1e-12
-    assert judge.gradient({"Q": solution.slopes["Q"].value}).size < 1e-14
+    assert judge.gradient({"Q": np.array(solution.slopes["Q"].value)}).size < 1e-14
 
 
 def test_seasonal_arima_has_the_layout_of_statsmodels():
