@@ -10,15 +10,15 @@ if typing.TYPE_CHECKING:
     from kfjax import models as models
     from kfjax import plot as plot
     from kfjax import transforms as transforms
-    from kfjax._backend.config import setup, tuning
-    from kfjax._drivers.estimates import Estimates
-    from kfjax._drivers.forecast import forecast
-    from kfjax._drivers.paths import sample_paths
-    from kfjax._drivers.run import filter, log_likelihood, smooth
-    from kfjax._drivers.simulate import simulate
-    from kfjax._drivers.state import State
-    from kfjax._drivers.steps import init, predict, update
-    from kfjax._drivers.stream import stream
+    from kfjax._config import setup, tuning
+    from kfjax._execution.estimates import Estimates
+    from kfjax._execution.forecast import forecast
+    from kfjax._execution.paths import sample_paths
+    from kfjax._execution.run import filter, log_likelihood, smooth
+    from kfjax._execution.simulate import simulate
+    from kfjax._execution.state import State
+    from kfjax._execution.steps import init, predict, update
+    from kfjax._execution.stream import stream
     from kfjax._learning.em import EM
     from kfjax._learning.fit import fit
     from kfjax._learning.result import Fit
@@ -108,15 +108,15 @@ __all__ = [
 # wait for, and some topics load plotting and file libraries.
 _TOPICS = ("design", "diagnostics", "io", "models", "plot", "transforms")
 _EXPORTS = {
-    "_backend.config": ("setup", "tuning"),
-    "_drivers.estimates": ("Estimates",),
-    "_drivers.forecast": ("forecast",),
-    "_drivers.paths": ("sample_paths",),
-    "_drivers.run": ("filter", "log_likelihood", "smooth"),
-    "_drivers.simulate": ("simulate",),
-    "_drivers.state": ("State",),
-    "_drivers.steps": ("init", "predict", "update"),
-    "_drivers.stream": ("stream",),
+    "_config": ("setup", "tuning"),
+    "_execution.estimates": ("Estimates",),
+    "_execution.forecast": ("forecast",),
+    "_execution.paths": ("sample_paths",),
+    "_execution.run": ("filter", "log_likelihood", "smooth"),
+    "_execution.simulate": ("simulate",),
+    "_execution.state": ("State",),
+    "_execution.steps": ("init", "predict", "update"),
+    "_execution.stream": ("stream",),
     "_learning.em": ("EM",),
     "_learning.fit": ("fit",),
     "_learning.result": ("Fit",),

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter
 import kfjax as kf
 from kfjax import plot
 from kfjax._cli.rows import Run, readings
-from kfjax._drivers.forecast import Forecast
+from kfjax._execution.forecast import Forecast
 from kfjax._model.tracks import track_of_rows
 from kfjax.diagnostics._findings import counted
 from kfjax.io import Table

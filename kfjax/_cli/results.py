@@ -10,7 +10,7 @@ from kfjax._cli import choice
 from kfjax._cli.columns import run_each
 from kfjax._cli.rows import Run, readings
 from kfjax._cli.screening import LEVEL
-from kfjax._drivers.forecast import Forecast, as_forecast
+from kfjax._execution.forecast import Forecast, as_forecast
 from kfjax._model.choices import find, switching_in
 from kfjax._model.mixture import AbstractMixture
 from kfjax._model.tracks import track_of_rows

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from kfjax._drivers.estimates import Estimates, from_rows
+from kfjax._execution.estimates import Estimates, from_rows
 from kfjax._model.tracks import Tracks, assemble, track_of_rows
 
 Flags = Bool[np.ndarray, " rows"]

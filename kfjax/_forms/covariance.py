@@ -6,7 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import (
+from kfjax._forms.derivatives import Cov, Effect, of_marginal, of_update
+from kfjax._forms.form import Conditioned, Form, ScalarUpdate, by_scalars, lost, one_by_one
+from kfjax._forms.precision import is_cancelled
+from kfjax._model.faults import Fault, fault_if, first_of
+from kfjax._model.maps import Noise
+from kfjax._numerics.linalg import (
     decorrelate,
     diagonal,
     ldl,
@@ -15,13 +20,8 @@ from kfjax._backend.linalg import (
     safe_divide,
     symmetric,
 )
-from kfjax._backend.loops import when
-from kfjax._backend.tangents import with_shortcut
-from kfjax._forms.derivatives import Cov, Effect, of_marginal, of_update
-from kfjax._forms.form import Conditioned, Form, ScalarUpdate, by_scalars, lost, one_by_one
-from kfjax._forms.precision import is_cancelled
-from kfjax._model.faults import Fault, fault_if, first_of
-from kfjax._model.maps import Noise
+from kfjax._numerics.loops import when
+from kfjax._numerics.tangents import with_shortcut
 
 # A small P is made symmetric at once, so that only one triangle of it is computed. For a large one
 # that saves nothing and takes a pass through memory, so it waits until P is read or moved on.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import diagonal, identity, safe_divide, solve_unit_lower, symmetric
+from kfjax._numerics.linalg import diagonal, identity, safe_divide, solve_unit_lower, symmetric
 
 Cov = Float[Array, "n n"]
 Matrix = Float[Array, "m n"]

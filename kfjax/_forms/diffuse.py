@@ -12,8 +12,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import identity, residue, safe_divide
-from kfjax._backend.loops import over_rows, select, when
 from kfjax._forms.directions import cancelled, product, remove, with_infinities, without_rounding
 from kfjax._forms.form import Conditioned, ScalarUpdate, diagonal_matrix, flush, one_by_one
 from kfjax._forms.least_squares import (
@@ -27,6 +25,8 @@ from kfjax._forms.least_squares import (
     solve,
 )
 from kfjax._model.maps import Scalar, Vector
+from kfjax._numerics.linalg import identity, residue, safe_divide
+from kfjax._numerics.loops import over_rows, select, when
 
 Loadings = Float[Array, "n d"]
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import diagonal, rounding, shadow
 from kfjax._forms.form import ScalarUpdate, flush
+from kfjax._numerics.linalg import diagonal, rounding, shadow
 
 Directions = Float[Array, "n d"]
 

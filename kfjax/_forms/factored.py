@@ -11,13 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import (
-    SMALL,
-    identity,
-    ldl,
-    solve_unit_lower,
-    symmetric,
-)
 from kfjax._forms import factors
 from kfjax._forms.covariance import Cov
 from kfjax._forms.factors import Columns, Square
@@ -31,6 +24,13 @@ from kfjax._forms.form import (
 )
 from kfjax._forms.tangent_factors import TangentFactor
 from kfjax._model.maps import Noise, Scalar
+from kfjax._numerics.linalg import (
+    SMALL,
+    identity,
+    ldl,
+    solve_unit_lower,
+    symmetric,
+)
 
 
 class Factored(NamedTuple):

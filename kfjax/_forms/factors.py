@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import SMALL, safe_divide
-from kfjax._backend.loops import over_rows
 from kfjax._forms.form import ScalarUpdate, flush
 from kfjax._model.maps import Scalar
+from kfjax._numerics.linalg import SMALL, safe_divide
+from kfjax._numerics.loops import over_rows
 
 Square = Float[Array, "n n"]
 

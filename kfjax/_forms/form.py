@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import SMALL, decorrelate, rounding, shadow
-from kfjax._backend.loops import over_rows
 from kfjax._model.faults import Code, Fault, fault_if
 from kfjax._model.maps import Noise
+from kfjax._numerics.linalg import SMALL, decorrelate, rounding, shadow
+from kfjax._numerics.loops import over_rows
 
 # A spread is a covariance in the representation of some form.
 Spread = TypeVar("Spread")

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import decorrelate, diagonal, identity, safe_divide, symmetric
 from kfjax._forms.covariance import Cov, Joseph
 from kfjax._forms.form import Conditioned, Form
 from kfjax._model.faults import Fault, fault_if, first_of
 from kfjax._model.maps import Noise
+from kfjax._numerics.linalg import decorrelate, diagonal, identity, safe_divide, symmetric
 
 
 class Informed(NamedTuple):

@@ -14,11 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import identity, rounding, shadow
-from kfjax._backend.loops import over_rows
 from kfjax._forms.directions import cancelled, first, product
 from kfjax._forms.form import flush
 from kfjax._model.maps import Scalar
+from kfjax._numerics.linalg import identity, rounding, shadow
+from kfjax._numerics.loops import over_rows
 
 Unknowns = Float[Array, " d"]
 Row = Float[Array, " d+1"]

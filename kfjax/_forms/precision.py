@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import diagonal, ldl
 from kfjax._forms.form import Conditioned, Form
 from kfjax._model.maps import Noise
+from kfjax._numerics.linalg import diagonal, ldl
 
 
 class Terms(NamedTuple):

@@ -21,9 +21,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import diagonal, ldl, ridge_for_pivots, safe_divide, symmetric
 from kfjax._forms.form import Conditioned, Form, diagonal_matrix
 from kfjax._model.maps import Noise
+from kfjax._numerics.linalg import diagonal, ldl, ridge_for_pivots, safe_divide, symmetric
 
 Square = Float[Array, "n n"]
 # The recursion for means takes several at once: one for each unknown of a diffuse start, or for

@@ -16,7 +16,9 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import (
+from kfjax._forms.form import Conditioned, diagonal_matrix
+from kfjax._model.maps import Noise
+from kfjax._numerics.linalg import (
     SMALL,
     decorrelate,
     identity,
@@ -26,9 +28,7 @@ from kfjax._backend.linalg import (
     solve_unit_lower,
     symmetric,
 )
-from kfjax._backend.loops import over_rows
-from kfjax._forms.form import Conditioned, diagonal_matrix
-from kfjax._model.maps import Noise
+from kfjax._numerics.loops import over_rows
 
 Square = Float[Array, "n n"]
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from kfjax._drivers.groups import Group
-from kfjax._drivers.problem import Problem
+from kfjax._execution.groups import Group
+from kfjax._execution.problem import Problem
 from kfjax._learning.objective import Part, Parts
 from kfjax._model.places import placed
 

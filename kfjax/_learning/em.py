@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from kfjax._drivers.data import Data
-from kfjax._drivers.problem import Problem
-from kfjax._drivers.run import estimate
-from kfjax._drivers.sequential import Smoother
+from kfjax._execution.data import Data
+from kfjax._execution.problem import Problem
+from kfjax._execution.run import estimate
+from kfjax._inference.sequential import Smoother
 from kfjax._learning.objective import Objective, Point
 from kfjax._learning.space import Parameter, Params, Vector, substitute
 from kfjax._methods.kalman import EKF, KF

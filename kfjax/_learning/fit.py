@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import optax
 
-from kfjax._drivers.data import Data
-from kfjax._drivers.problem import Problem
+from kfjax._execution.data import Data
+from kfjax._execution.problem import Problem
 from kfjax._learning.batches import Batches
 from kfjax._learning.checkpoint import Checkpoint
 from kfjax._learning.em import EM, EMSteps

@@ -4,8 +4,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from kfjax._drivers.data import name_track
-from kfjax._drivers.estimates import explain
+from kfjax._execution.data import name_track
+from kfjax._execution.estimates import explain
 from kfjax._learning.objective import Objective, Point
 from kfjax._learning.space import Space, Vector
 from kfjax._learning.verdict import Ending, Status, running_away

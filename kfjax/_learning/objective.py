@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from kfjax._drivers.problem import Problem
-from kfjax._drivers.sequential import likelihood
+from kfjax._execution.problem import Problem
+from kfjax._inference.sequential import likelihood
 from kfjax._learning.space import Params, Slots, Space, Vector, substitute
 
 Penalty = Callable[[Params], Any]

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfjax._drivers.data import Data, read_data
-from kfjax._drivers.problem import Problem, prepare
+from kfjax._execution.data import Data, read_data
+from kfjax._execution.problem import Problem, prepare
 from kfjax._learning.objective import Part, Parts, Score, Source
 from kfjax._learning.space import Params, Slots
 from kfjax._methods.method import Method

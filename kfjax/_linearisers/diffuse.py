@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from kfjax._backend.loops import select
 from kfjax._linearisers.lineariser import Lineariser
 from kfjax._model.maps import Conditional, Map, Noise
 from kfjax._model.priors import Moments
+from kfjax._numerics.loops import select
 
 
 class TangentWhileDiffuse(Lineariser):

@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import diagonal, ldl, rounding, solve_unit_lower, symmetric
-from kfjax._backend.loops import repeat_while, when
 from kfjax._linearisers.lineariser import Lineariser
 from kfjax._model.faults import first_of
 from kfjax._model.maps import Conditional, Map, Noise
 from kfjax._model.priors import Moments
+from kfjax._numerics.linalg import diagonal, ldl, rounding, solve_unit_lower, symmetric
+from kfjax._numerics.loops import repeat_while, when
 
 # Each point on the way to a sigma point is this many times as far out as the last. The chord of a
 # bearing then overshoots by a quarter of a turn at most.

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from kfjax._backend.linalg import diagonal, symmetric
 from kfjax._linearisers.lineariser import Lineariser
 from kfjax._model.maps import Conditional, Map, Noise, Vector
 from kfjax._model.priors import Moments
+from kfjax._numerics.linalg import diagonal, symmetric
 
 
 class FirstOrder(Lineariser):

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import decorrelate, identity, safe_divide
 from kfjax._methods.method import Belief, Details, Method, Updated
 from kfjax._methods.normal import Normal
 from kfjax._model.angles import wrap
@@ -17,6 +16,7 @@ from kfjax._model.maps import Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.priors import AbstractPrior, Moments
 from kfjax._model.weights import Weights, average, blend, reweigh, scatter
+from kfjax._numerics.linalg import decorrelate, identity, safe_divide
 
 T = TypeVar("T")
 

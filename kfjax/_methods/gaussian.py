@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from kfjax._backend.linalg import diagonal, identity, rounding
 from kfjax._forms.diffuse import Augmentation
 from kfjax._forms.form import Form
 from kfjax._forms.named import form_for, naming
@@ -25,6 +24,7 @@ from kfjax._model.faults import Code, Fault, fault_if, first_of
 from kfjax._model.maps import Conditional, Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.priors import Moments
+from kfjax._numerics.linalg import diagonal, identity, rounding
 
 
 class GaussianFilter(Method):

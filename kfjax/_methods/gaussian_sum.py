@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from kfjax._backend.loops import repeat_while, select
 from kfjax._methods.bank import Bank, BankFilter, flattened, inner_method, lag_cov, refuse_diffuse
 from kfjax._methods.kalman import EKF
 from kfjax._methods.method import Belief, Details, Method, Updated
@@ -21,6 +20,7 @@ from kfjax._model.faults import Code
 from kfjax._model.mixture import AbstractMixture
 from kfjax._model.model import Model, Step
 from kfjax._model.weights import Weights, largest, log_zero, normalise, pick
+from kfjax._numerics.loops import repeat_while, select
 
 T = TypeVar("T")
 

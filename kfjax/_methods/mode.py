@@ -5,13 +5,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import decorrelate, identity, rounding, safe_divide
 from kfjax._methods.gaussian import GaussianFilter
 from kfjax._methods.normal import Normal
 from kfjax._model.angles import wrap
 from kfjax._model.maps import Scalar
 from kfjax._model.model import Step
 from kfjax._model.priors import Moments
+from kfjax._numerics.linalg import decorrelate, identity, rounding, safe_divide
 
 # The parts of a Gauss-Newton step that are tried, all at once.
 _FRACTIONS = (1, 1 / 2, 1 / 4, 1 / 16, 1 / 128)

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import symmetric
-from kfjax._backend.loops import select
 from kfjax._forms.diffuse import Augmentation, Deviations
 from kfjax._forms.form import Form
 from kfjax._forms.least_squares import Solution
@@ -19,6 +17,8 @@ from kfjax._model.angles import wrap
 from kfjax._model.maps import Conditional, Map, Vector
 from kfjax._model.model import Step
 from kfjax._model.priors import Moments
+from kfjax._numerics.linalg import symmetric
+from kfjax._numerics.loops import select
 
 
 class Hindsight(NamedTuple):

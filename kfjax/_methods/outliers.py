@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from kfjax._backend.loops import select, when
 from kfjax._forms.form import Form
 from kfjax._methods.method import Belief, Details, Method, Updated
 from kfjax._methods.wrapper import Wrapper
@@ -24,6 +23,7 @@ from kfjax._model.model import Step
 from kfjax._model.places import holds, placed
 from kfjax._model.priors import Moments
 from kfjax._model.values import as_value
+from kfjax._numerics.loops import select, when
 
 
 class Watched(NamedTuple):

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import diagonal, identity
 from kfjax._methods.gaussian import GaussianFilter
 from kfjax._methods.kalman import EKF
 from kfjax._methods.method import Method, Updated
@@ -24,6 +23,7 @@ from kfjax._model.places import holds, placed
 from kfjax._model.priors import Moments
 from kfjax._model.shapes import as_covariance
 from kfjax._model.values import as_value
+from kfjax._numerics.linalg import diagonal, identity
 
 
 class Remedy(GaussianFilter):

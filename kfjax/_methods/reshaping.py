@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import diagonal, ldl, rounding, symmetric
 from kfjax._model.angles import wrap
 from kfjax._model.priors import Moments
 from kfjax._model.weights import (
@@ -23,6 +22,7 @@ from kfjax._model.weights import (
     per_row,
     pick,
 )
+from kfjax._numerics.linalg import diagonal, ldl, rounding, symmetric
 
 # Three pieces of half the variance, at the Gauss-Hermite nodes, match a Gaussian's first 5 moments.
 _PIECE_WEIGHTS = np.array([2 / 3, 1 / 6, 1 / 6])

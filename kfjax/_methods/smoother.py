@@ -7,7 +7,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import decorrelate, diagonal, ridge_for_pivots, rounding
 from kfjax._forms.form import Form, diagonal_matrix
 from kfjax._forms.smoothing import Evidence, Link, link_for
 from kfjax._methods.method import Details
@@ -16,6 +15,7 @@ from kfjax._methods.update import on_nearest_turns
 from kfjax._model.angles import wrap
 from kfjax._model.maps import Conditional
 from kfjax._model.model import Step
+from kfjax._numerics.linalg import decorrelate, diagonal, ridge_for_pivots, rounding
 
 
 def from_evidence(

@@ -7,7 +7,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import identity, rounding
 from kfjax._forms import precision
 from kfjax._forms.form import Conditioned, Form
 from kfjax._forms.precision import Terms
@@ -18,6 +17,7 @@ from kfjax._model.angles import wrap
 from kfjax._model.faults import Code, Fault, fault_if, first_of
 from kfjax._model.maps import Conditional, Noise, Scalar, Vector
 from kfjax._model.model import Step
+from kfjax._numerics.linalg import identity, rounding
 
 _LOG_2PI = math.log(2 * math.pi)
 

@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import identity
 from kfjax._model.choices import with_parts
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.functions import Instant
 from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
 from kfjax._model.model import Step
 from kfjax._model.sensors import AbstractSensor
+from kfjax._numerics.linalg import identity
 
 
 def with_scaled_noise(step: Step, factor: Scalar) -> Step:

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import identity, symmetric
-from kfjax._backend.loops import repeat_while
+from kfjax._numerics.linalg import identity, symmetric
+from kfjax._numerics.loops import repeat_while
 
 _MOST_DOUBLINGS = 60
 

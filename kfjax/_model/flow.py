@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import diagonal, identity, rounding
 from kfjax._model.faults import Code, Fault, fault_if
 from kfjax._model.integrate import Integrator, runge_kutta
 from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
+from kfjax._numerics.linalg import diagonal, identity, rounding
 
 Matrix = Float[Array, "n n"]
 Solution = tuple[Vector, Matrix, Matrix]  # the mean, F and Q

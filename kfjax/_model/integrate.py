@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from kfjax._backend.loops import over_rows, repeat_while, select, writing_out
 from kfjax._model.maps import Scalar
+from kfjax._numerics.loops import over_rows, repeat_while, select, writing_out
 
 Z = TypeVar("Z")
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kfjax._backend.linalg import cholesky, identity, symmetric
 from kfjax._model.angles import wrap
 from kfjax._model.faults import Code
+from kfjax._numerics.linalg import cholesky, identity, symmetric
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " n"]

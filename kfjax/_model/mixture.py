@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from kfjax._backend.linalg import cholesky, symmetric
 from kfjax._model.arrays import is_traced
 from kfjax._model.checks import check_values
 from kfjax._model.functions import as_value_or_function
@@ -20,6 +19,7 @@ from kfjax._model.probabilities import learned_as_probabilities
 from kfjax._model.shapes import as_covariance, as_vector
 from kfjax._model.values import Entries, Learnable, Marker, as_value, resolve
 from kfjax._model.weights import Weights, blend, to_log
+from kfjax._numerics.linalg import cholesky, symmetric
 
 if TYPE_CHECKING:
     from kfjax._model.model import Step

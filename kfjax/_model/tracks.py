@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
-from kfjax._backend.records import STATIC, record
 from kfjax._model.arrays import AnyArray, as_floats, as_times, in_seconds, intervals, namespace
+from kfjax._numerics.records import STATIC, record
 
 
 @record

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.linalg import rounding
 from kfjax._model.angles import wrap
 from kfjax._model.priors import Moments
+from kfjax._numerics.linalg import rounding
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._drivers.run import filter
+from kfjax._execution.run import filter
 from kfjax._methods.bank import BankFilter
 from kfjax._methods.default import method_for
 from kfjax._methods.method import Belief, Method, Updated

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from kfjax._backend.loops import repeat_while, when
+from kfjax._numerics.loops import repeat_while, when
 from kfjax.design._equations import Square, deviations
 from kfjax.design._flow import Flow, hamiltonian
 from kfjax.design._units import growth_rate, natural_variances, unit

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import ldl
 from kfjax._methods.gaussian import is_broken
 from kfjax._methods.kalman import KF
 from kfjax._methods.method import Method, Updated
@@ -23,6 +22,7 @@ from kfjax._model.model import Model, Step
 from kfjax._model.places import holds
 from kfjax._model.priors import Moments
 from kfjax._model.values import as_value
+from kfjax._numerics.linalg import ldl
 from kfjax.design import _arguments as arguments
 from kfjax.design._differential import advance
 from kfjax.design._equations import Continuous, Square

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from kfjax._backend.loops import anywhere, select
 from kfjax._forms.covariance import Joseph
 from kfjax._forms.form import Conditioned, Form
 from kfjax._linearisers.taylor import FirstOrder
@@ -24,6 +23,7 @@ from kfjax._model.maps import Noise
 from kfjax._model.model import Model, Step
 from kfjax._model.places import placed
 from kfjax._model.sensors import AbstractSensor
+from kfjax._numerics.loops import anywhere, select
 from kfjax.design import _arguments as arguments
 from kfjax.design._equations import Discrete, Square, deviations
 from kfjax.design._matrices import invariant_system, through, unforced

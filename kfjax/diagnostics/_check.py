@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from kfjax._drivers.data import read_data
-from kfjax._drivers.estimates import Estimates
-from kfjax._drivers.run import filter
+from kfjax._execution.data import read_data
+from kfjax._execution.estimates import Estimates
+from kfjax._execution.run import filter
 from kfjax._learning.result import Fit
 from kfjax._methods.method import Method
 from kfjax._model.model import Model

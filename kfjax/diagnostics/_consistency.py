@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from kfjax._drivers.estimates import Estimates
+from kfjax._execution.estimates import Estimates
 from kfjax._model.angles import as_indices
 from kfjax.diagnostics._innovations import (
     Innovations,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from kfjax._drivers.estimates import Estimates
+from kfjax._execution.estimates import Estimates
 from kfjax.diagnostics._innovations import Innovations, innovations_of
 
 # A right model has this many of a window beyond the gate less than once in 10^15 steps.

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from kfjax._drivers.data import name_track
+from kfjax._execution.data import name_track
 from kfjax.diagnostics._consistency import Consistency
 from kfjax.diagnostics._divergence import Divergence, typical_ratio
 from kfjax.diagnostics._evidence import Evidence

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from kfjax._drivers.estimates import Estimates
+from kfjax._execution.estimates import Estimates
 from kfjax._model.tracks import Tracks, track_of_rows
 
 

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from kfjax._drivers.data import Data
-from kfjax._drivers.estimates import Estimates
-from kfjax._drivers.problem import prepare
-from kfjax._drivers.run import estimate, fields
-from kfjax._drivers.sequential import Filter
+from kfjax._execution.data import Data
+from kfjax._execution.estimates import Estimates
+from kfjax._execution.problem import prepare
+from kfjax._execution.run import estimate, fields
+from kfjax._inference.sequential import Filter
 from kfjax._methods.method import Method
 from kfjax._model.choices import find, switching_in
 from kfjax._model.faults import NumericalWarning

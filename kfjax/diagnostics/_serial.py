@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from kfjax._drivers.estimates import Estimates
+from kfjax._execution.estimates import Estimates
 from kfjax._model.arrays import as_count
 from kfjax.diagnostics._innovations import Innovations, innovations_of, ratio, tail_of
 

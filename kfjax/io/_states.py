@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kfjax._drivers.estimates import Estimates, may_start_with_y
+from kfjax._execution.estimates import Estimates, may_start_with_y
 from kfjax.io._geography import Planes, TrackOfRow
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import ArrayLike, Float, Int
 
-from kfjax._drivers.estimates import Estimates
+from kfjax._execution.estimates import Estimates
 from kfjax._model.tracks import Tracks, track_of_rows
 from kfjax.io._frames import beside, to_polars
 from kfjax.io._geography import Planes

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._drivers.data import Data, name_track
-from kfjax._drivers.problem import prepare
-from kfjax._drivers.run import estimate
-from kfjax._drivers.track import Frame, Outcome, Tally, Track
+from kfjax._execution.data import Data, name_track
+from kfjax._execution.problem import prepare
+from kfjax._execution.run import estimate
+from kfjax._inference.track import Frame, Outcome, Tally, Track
 from kfjax._methods.update import check_width
 from kfjax._model.choices import collapsed
 from kfjax._model.functions import Instant

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import identity
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.discretise import discretise
 from kfjax._model.dynamics import TimeScale
@@ -18,6 +17,7 @@ from kfjax._model.mixture import AbstractMixture
 from kfjax._model.printing import Call, call_to
 from kfjax._model.shapes import as_covariance
 from kfjax._model.values import as_value
+from kfjax._numerics.linalg import identity
 from kfjax.models._layout import Axes, axes_in, axis_names, highest_order, state_names
 from kfjax.models._parameters import (
     FORGOTTEN,

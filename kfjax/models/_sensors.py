@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import diagonal, ldl, solve_psd
 from kfjax._model.arrays import is_traced
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.functions import Instant
@@ -16,6 +15,7 @@ from kfjax._model.maps import Map, Vector
 from kfjax._model.places import placed
 from kfjax._model.printing import ELIDED, Call, Readable, call_to
 from kfjax._model.sensors import LinearSensor, Sensor
+from kfjax._numerics.linalg import diagonal, ldl, solve_psd
 from kfjax.models._layout import indices, names_of, positions_of, rate_name
 from kfjax.models._parameters import parameter, positive, shape_of
 from kfjax.models._stock import check_size, norm

@@ -11,12 +11,12 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import identity, ldl, rounding, solve_psd, symmetric
-from kfjax._backend.loops import repeat_while, select
 from kfjax._model.dynamics import TimeScale
 from kfjax._model.maps import Scalar
 from kfjax._model.places import holds
 from kfjax._model.printing import Readable
+from kfjax._numerics.linalg import identity, ldl, rounding, solve_psd, symmetric
+from kfjax._numerics.loops import repeat_while, select
 from kfjax.models._parameters import FORGOTTEN, time_scale, variance
 
 Square = Float[Array, "k k"]

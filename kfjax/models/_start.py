@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from kfjax._drivers.data import Data, read_data
+from kfjax._execution.data import Data, read_data
 from kfjax._model.arrays import is_traced
 from kfjax._model.diffuse import Diffuse
 from kfjax._model.dynamics import AbstractDynamics

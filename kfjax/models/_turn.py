@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import symmetric
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.functions import Instant
 from kfjax._model.maps import AffineMap, FunctionMap, Map, Noise, Vector
 from kfjax._model.printing import Call, call_to
+from kfjax._numerics.linalg import symmetric
 from kfjax.models._layout import Axes, axes_in, axis_names, state_names
 from kfjax.models._parameters import not_negative, parameter, variance
 from kfjax.models._stock import Motion, series_or_formula

@@ -12,7 +12,6 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kfjax._backend.linalg import identity
 from kfjax._model.arrays import is_traced
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.diffuse import Diffuse
@@ -25,6 +24,7 @@ from kfjax._model.places import holds
 from kfjax._model.printing import Call, Joined, Readable, Whole
 from kfjax._model.priors import AbstractPrior, Moments
 from kfjax._model.shapes import as_covariance
+from kfjax._numerics.linalg import identity
 from kfjax.transforms._appended import AppendedPrior
 from kfjax.transforms._wrappers import NewStateDynamics, WrappedSensor
 

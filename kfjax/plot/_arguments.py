@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from kfjax._drivers.estimates import Estimates, may_start_with_y
-from kfjax._drivers.forecast import Forecast
+from kfjax._execution.estimates import Estimates, may_start_with_y
+from kfjax._execution.forecast import Forecast
 from kfjax._model.arrays import as_times, in_seconds
 from kfjax._model.tracks import Tracks
 from kfjax.diagnostics._innovations import as_rows, require

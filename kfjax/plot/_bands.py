@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy import special
 
-from kfjax._drivers.estimates import Estimates
+from kfjax._execution.estimates import Estimates
 from kfjax.diagnostics._check import component_names
 from kfjax.diagnostics._innovations import as_rows, outliers_of, require, tail_of
 from kfjax.plot import _style as style

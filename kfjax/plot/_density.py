@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, to_rgba
 
-from kfjax._drivers.estimates import Estimates
+from kfjax._execution.estimates import Estimates
 from kfjax._model.mixture import AbstractMixture, Mixture
 from kfjax._model.places import placed
 from kfjax._model.priors import Gaussian

@@ -12,7 +12,7 @@ from matplotlib.path import Path
 from matplotlib.transforms import Affine2D
 from scipy import special
 
-from kfjax._drivers.estimates import Estimates
+from kfjax._execution.estimates import Estimates
 from kfjax.diagnostics._innovations import outliers_of, positions, require, tail_of
 from kfjax.plot import _style as style
 from kfjax.plot._arguments import (

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from kfjax._drivers.estimates import Estimates
+from kfjax._execution.estimates import Estimates
 from kfjax.diagnostics._innovations import require
 from kfjax.plot import _style as style
 from kfjax.plot._arguments import (

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import identity
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.dynamics import AbstractDynamics
 from kfjax._model.flow import Flow
@@ -19,6 +18,7 @@ from kfjax._model.places import holds
 from kfjax._model.printing import Call, Whole, call_to
 from kfjax._model.priors import AbstractPrior, Gaussian
 from kfjax._model.shapes import as_matrix
+from kfjax._numerics.linalg import identity
 from kfjax.design._stationary import Stationary, stationary
 from kfjax.transforms._appended import AppendedMap, AppendedPrior, lengthened, padded
 from kfjax.transforms._markers import argument, named, pinned

@@ -12,7 +12,6 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import cholesky, diagonal, identity, ldl, rounding
 from kfjax._model.arrays import is_traced
 from kfjax._model.choices import find
 from kfjax._model.dynamics import Dynamics, LinearDynamics
@@ -27,6 +26,7 @@ from kfjax._model.priors import Gaussian
 from kfjax._model.sensors import AbstractSensor, NoisySensor
 from kfjax._model.shapes import as_matrix
 from kfjax._model.values import resolve
+from kfjax._numerics.linalg import cholesky, diagonal, identity, ldl, rounding
 from kfjax.transforms._appended import AppendedMap, AppendedPrior, lengthened, padded
 from kfjax.transforms._markers import a_step_ahead, argument, pinned
 from kfjax.transforms._wrappers import NewStateDynamics, WrappedSensor, angles_of, innermost

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kfjax._backend.linalg import diagonal, identity, symmetric
 from kfjax._model.arrays import is_traced
 from kfjax._model.diffuse import Diffuse, is_diffuse
 from kfjax._model.functions import Instant
@@ -21,6 +20,7 @@ from kfjax._model.places import holds, placed
 from kfjax._model.printing import Call, Whole, call_to
 from kfjax._model.priors import Moments
 from kfjax._model.values import resolve
+from kfjax._numerics.linalg import diagonal, identity, symmetric
 from kfjax.transforms._markers import a_step_ahead, argument, pinned
 from kfjax.transforms._wrappers import (
     NewStateDynamics,

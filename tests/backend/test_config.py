@@ -22,7 +22,7 @@ def test_only_setup_touches_jax():
 
 LATE = """
 import os, warnings, jax, kfjax
-from kfjax._backend.config import MODERN_XLA, compiles_whole_loops
+from kfjax._config import MODERN_XLA, compiles_whole_loops
 late, devices = {late}, {devices}
 jax.config.update("jax_num_cpu_devices", devices)
 if late:

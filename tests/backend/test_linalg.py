@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from kfjax._backend import linalg
+from kfjax._numerics import linalg
 from tests.oracle import assert_close, random_covariance
 
 

@@ -8,9 +8,9 @@ import pytest
 from jax import lax
 
 from kfjax._backend import elementary
-from kfjax._backend.linalg import graft
-from kfjax._backend.loops import anywhere, repeat_while, when
 from kfjax._backend.unroll import Effort, Program, kernels
+from kfjax._numerics.linalg import graft
+from kfjax._numerics.loops import anywhere, repeat_while, when
 from tests.oracle import assert_close
 
 SPARSE = np.array([[1.0, 0, 2], [0, 0, 1], [0, -1, 0]])

@@ -7,7 +7,7 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import kfjax as kf
-from kfjax._drivers.groups import partition, rounded_up
+from kfjax._execution.groups import partition, rounded_up
 from tests.forms.variants import FORMS
 from tests.oracle import (
     as_model,

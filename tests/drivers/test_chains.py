@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax._drivers.chains import deal
-from kfjax._drivers.data import read_data
-from kfjax._drivers.problem import prepare
+from kfjax._execution.chains import deal
+from kfjax._execution.data import read_data
+from kfjax._execution.problem import prepare
 from kfjax._methods.wrapper import Wrapper
 from tests.oracle import assert_close, posterior, random_system, unit
 

@@ -6,7 +6,7 @@ import pytest
 
 import kfjax as kf
 from kfjax._backend import pages
-from kfjax._drivers import launch
+from kfjax._execution import launch
 from tests.oracle import assert_close, assert_same_estimates, unit
 
 

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from kfjax._backend.config import MODERN_XLA
 from kfjax._backend.unroll import lanes
 from kfjax._backend.unroll.graph import Node
+from kfjax._config import MODERN_XLA
 
 # For each node, those that use it; None stands for a use outside the current scope.
 Users = dict[Node, set[Node | None]]

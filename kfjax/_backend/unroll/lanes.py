@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 
 from kfjax._backend import elementary
-from kfjax._backend.config import MODERN_XLA, compiles_whole_loops
-from kfjax._backend.loops import anywhere
+from kfjax._config import MODERN_XLA, compiles_whole_loops
+from kfjax._numerics.loops import anywhere
 
 Compute = Callable[[Any, list[Any], int], Any]
 

@@ -9,12 +9,12 @@ import jax
 import jax.core
 import jax.numpy as jnp
 
-from kfjax._backend.tangents import moving, replaced
 from kfjax._backend.unroll import lanes, reader
 from kfjax._backend.unroll.graph import Graph, Node, Unsuitable
 from kfjax._backend.unroll.python import as_python
 from kfjax._backend.unroll.schedule import evaluate, reach
 from kfjax._backend.unroll.whole import SIDE, as_one, side_for
+from kfjax._numerics.tangents import moving, replaced
 
 _LARGEST_UNROLLED = 400  # entries in one array
 # The most operations in a program that is still to be differentiated, which multiplies them.

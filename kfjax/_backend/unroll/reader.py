@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from kfjax._backend.loops import ANYWHERE
-from kfjax._backend.tangents import HAS_SHORTCUT
 from kfjax._backend.unroll import control, lanes
 from kfjax._backend.unroll.graph import Graph, Node, Unsuitable, Value, array_of
+from kfjax._numerics.loops import ANYWHERE
+from kfjax._numerics.tangents import HAS_SHORTCUT
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos

@@ -7,7 +7,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from kfjax._backend.loops import scan_over
 from kfjax._backend.unroll import lanes
 from kfjax._backend.unroll.graph import Graph, Node, Value, array_of
 from kfjax._backend.unroll.schedule import reach
@@ -21,6 +20,7 @@ from kfjax._backend.unroll.scopes import (
     outputs_of,
     unflatten,
 )
+from kfjax._numerics.loops import scan_over
 
 
 def scan(graph: Graph, eqn: Any, args: list[Value], read: Read) -> list[Value] | None:

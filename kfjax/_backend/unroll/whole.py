@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
-from kfjax._backend.config import compiles_whole_loops
 from kfjax._backend.unroll.reader import ELEMENTWISE
+from kfjax._config import compiles_whole_loops
 
 Run = Callable[[Any], list[Any]]
 

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from kfjax._backend.loops import recomputed
-from kfjax._drivers.patterns import Pattern, impose
+from kfjax._inference.patterns import Pattern, impose
 from kfjax._methods.method import Belief, Details, Method
 from kfjax._model.faults import Code, first_of
 from kfjax._model.functions import Instant
@@ -20,6 +19,7 @@ from kfjax._model.model import Step
 from kfjax._model.places import places
 from kfjax._model.usage import is_integrated
 from kfjax._model.values import resolve
+from kfjax._numerics.loops import recomputed
 
 Carry = TypeVar("Carry")
 

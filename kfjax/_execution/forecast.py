@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Shaped
 
-from kfjax._backend.records import record
-from kfjax._drivers.data import Data, intervals_differ, read_data
-from kfjax._drivers.estimates import Estimates, last_steps
-from kfjax._drivers.problem import prepare
-from kfjax._drivers.run import estimate, fields
-from kfjax._drivers.sequential import Filter
+from kfjax._execution.data import Data, intervals_differ, read_data
+from kfjax._execution.estimates import Estimates, last_steps
+from kfjax._execution.problem import prepare
+from kfjax._execution.run import estimate, fields
+from kfjax._inference.sequential import Filter
 from kfjax._methods.method import Method
 from kfjax._model.arrays import AnyArray, as_floats, as_times, in_seconds, is_traced, namespace
 from kfjax._model.model import Model
 from kfjax._model.tracks import Rows, assemble
 from kfjax._model.usage import update_reads_dt
 from kfjax._model.values import resolve
+from kfjax._numerics.records import record
 
 
 @record

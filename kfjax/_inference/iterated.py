@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjax._backend.linalg import diagonal, safe_divide
-from kfjax._backend.loops import select
-from kfjax._drivers.sequential import Smoother
-from kfjax._drivers.track import Frame, Outcome, Track
+from kfjax._inference.sequential import Smoother
+from kfjax._inference.track import Frame, Outcome, Track
 from kfjax._methods.iterated import IteratedSmoother
 from kfjax._methods.method import Method
 from kfjax._model.angles import wrap
 from kfjax._model.priors import Moments
+from kfjax._numerics.linalg import diagonal, safe_divide
+from kfjax._numerics.loops import select
 
 # An exact measurement leaves no smoothed spread along itself, and sigma points then find no slope
 # there. This share of the predicted covariance gives them room. It is not added to any estimate.

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from kfjax._backend.records import STATIC, record
-from kfjax._drivers.data import Data, name_track
-from kfjax._drivers.problem import Problem
-from kfjax._drivers.track import Outcome
+from kfjax._execution.data import Data, name_track
+from kfjax._execution.problem import Problem
+from kfjax._inference.track import Outcome
 from kfjax._model.arrays import AnyArray, is_traced, namespace
 from kfjax._model.faults import Fault, NumericalWarning
+from kfjax._numerics.records import STATIC, record
 
 _TRACKS_EXPLAINED = 3
 

@@ -5,13 +5,13 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from kfjax._drivers.data import Data, read_data
-from kfjax._drivers.estimates import Estimates, collect
-from kfjax._drivers.fixed_lag import fixed_lag
-from kfjax._drivers.iterated import smoother_for
-from kfjax._drivers.launch import Kernel
-from kfjax._drivers.problem import Problem, prepare
-from kfjax._drivers.sequential import Filter, likelihood
+from kfjax._execution.data import Data, read_data
+from kfjax._execution.estimates import Estimates, collect
+from kfjax._execution.launch import Kernel
+from kfjax._execution.problem import Problem, prepare
+from kfjax._inference.fixed_lag import fixed_lag
+from kfjax._inference.iterated import smoother_for
+from kfjax._inference.sequential import Filter, likelihood
 from kfjax._methods.method import Method
 from kfjax._model.model import Model
 

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from kfjax._backend.loops import select
-from kfjax._drivers.track import Frame, Outcome, Tally, Track, abandoned_if_failed
 from kfjax._forms.smoothing import Evidence
+from kfjax._inference.track import Frame, Outcome, Tally, Track, abandoned_if_failed
 from kfjax._methods.gaussian import GaussianFilter, has_fixed_gains, has_nan, is_broken
 from kfjax._methods.kalman import EKF, KF
 from kfjax._methods.method import Belief, Details, Method
 from kfjax._methods.normal import for_smoothing
 from kfjax._model.faults import Fault, fault_if, first_of
 from kfjax._model.model import Step
+from kfjax._numerics.loops import select
 
 Carry = tuple[Belief, Tally]
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kfjax._backend.config import MODERN_XLA, Tuning, compiles_whole_loops
-from kfjax._backend.linalg import SMALL
 from kfjax._backend.unroll import Effort
-from kfjax._drivers.blocks import Plan
-from kfjax._drivers.groups import Group
-from kfjax._drivers.track import Track
+from kfjax._config import MODERN_XLA, Tuning, compiles_whole_loops
+from kfjax._execution.blocks import Plan
+from kfjax._execution.groups import Group
+from kfjax._inference.track import Track
 from kfjax._model.places import Place
+from kfjax._numerics.linalg import SMALL
 
 _MOST_STATES_UNROLLED, _MOST_STATES_SHARED = 20, 32
 # Operations to write out. Up to the first number, that compiles as quickly as whole matrices do.

@@ -12,11 +12,11 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from kfjax._backend.loops import recomputed
-from kfjax._backend.tangents import moving, replaced
 from kfjax._backend.unroll import Effort, Program
-from kfjax._drivers.track import Outcome
+from kfjax._inference.track import Outcome
 from kfjax._methods.method import Details
+from kfjax._numerics.loops import recomputed
+from kfjax._numerics.tangents import moving, replaced
 
 # Up to this many numbers, each track keeps its own gradient in the shared parameters.
 _FEW_PARAMETERS = 256

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from kfjax._backend.tangents import KEPT
+from kfjax._numerics.tangents import KEPT
 
 T = TypeVar("T")
 

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from kfjax._backend.packing import Layout, pack
-from kfjax._drivers.launch import cast
-from kfjax._drivers.patterns import Pattern, impose, pattern_of
+from kfjax._execution.launch import cast
+from kfjax._inference.patterns import Pattern, impose, pattern_of
 from kfjax._model.arrays import is_traced
 from kfjax._model.checks import check_values
 from kfjax._model.functions import untraced
@@ -20,6 +19,7 @@ from kfjax._model.model import Model
 from kfjax._model.places import placed, places
 from kfjax._model.remembered import remembered
 from kfjax._model.values import as_arrays, resolve
+from kfjax._numerics.packing import Layout, pack
 
 _MOST_PACKED = 1024  # entries; a larger array is cheaper to pass than to copy
 _MOST_PATTERNS = 8

@@ -13,9 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from kfjax._backend.loops import select
-from kfjax._drivers.sequential import Carry, Filter, advance, likelihood
-from kfjax._drivers.track import Frame, Outcome, Tally, Track
+from kfjax._inference.sequential import Carry, Filter, advance, likelihood
+from kfjax._inference.track import Frame, Outcome, Tally, Track
 from kfjax._methods.gaussian import is_broken
 from kfjax._methods.gaussian_sum import GaussianSum
 from kfjax._model.choices import find, substitute, with_parts
@@ -23,6 +22,7 @@ from kfjax._model.faults import Fault, fault_if
 from kfjax._model.mixture import AbstractMixture, Collapsed
 from kfjax._model.priors import Moments
 from kfjax._model.weights import blend, log_zero, normalise, safe_log
+from kfjax._numerics.loops import select
 
 _FEW = 4  # so few components are filtered faster together
 _NARROW = 400  # entries in an array that the back end takes apart

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._backend.loops import anywhere, over_rows, when
+from kfjax._numerics.loops import anywhere, over_rows, when
 
 T = TypeVar("T")
 

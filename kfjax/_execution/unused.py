@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from kfjax._drivers.data import Data
+from kfjax._execution.data import Data
 from kfjax._model.arrays import AnyArray, is_traced
 from kfjax._model.checks import may_hold_nan
 from kfjax._model.functions import is_function

@@ -9,25 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax._backend.config import Tuning, current_tuning
-from kfjax._backend.records import STATIC, record
-from kfjax._drivers.cautions import warn_of_mistakes
-from kfjax._drivers.chains import chained, for_chains
-from kfjax._drivers.data import Data
-from kfjax._drivers.groups import Group, group
-from kfjax._drivers.launch import Job, Kernel, launch
-from kfjax._drivers.parallel import in_parallel
-from kfjax._drivers.patterns import Pattern
-from kfjax._drivers.sequential import likelihood
-from kfjax._drivers.system import Labels, System, system_of
-from kfjax._drivers.track import Outcome
-from kfjax._drivers.unused import uses_of
+from kfjax._config import Tuning, current_tuning
+from kfjax._execution.cautions import warn_of_mistakes
+from kfjax._execution.chains import chained, for_chains
+from kfjax._execution.data import Data
+from kfjax._execution.groups import Group, group
+from kfjax._execution.launch import Job, Kernel, launch
+from kfjax._execution.system import Labels, System, system_of
+from kfjax._execution.unused import uses_of
+from kfjax._inference.parallel import in_parallel
+from kfjax._inference.patterns import Pattern
+from kfjax._inference.sequential import likelihood
+from kfjax._inference.track import Outcome
 from kfjax._methods.method import Method
 from kfjax._methods.parallel import Parallel
 from kfjax._model.arrays import AnyArray, namespace
 from kfjax._model.model import Model
 from kfjax._model.places import Place, placed, places
 from kfjax._model.values import Static
+from kfjax._numerics.records import STATIC, record
 
 
 @record

@@ -8,17 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kfjax._backend.linalg import cholesky, diagonal, identity, rounding
-from kfjax._backend.loops import when
-from kfjax._drivers.data import read_data
-from kfjax._drivers.iterated import smoother_for
-from kfjax._drivers.launch import Kernel
-from kfjax._drivers.parallel import in_parallel
-from kfjax._drivers.problem import prepare
-from kfjax._drivers.run import estimate
-from kfjax._drivers.simulate import key_at, split_key
-from kfjax._drivers.track import Frame, Outcome, Track
+from kfjax._execution.data import read_data
+from kfjax._execution.launch import Kernel
+from kfjax._execution.problem import prepare
+from kfjax._execution.run import estimate
+from kfjax._execution.simulate import key_at, split_key
 from kfjax._forms.smoothing import Means, Pull
+from kfjax._inference.iterated import smoother_for
+from kfjax._inference.parallel import in_parallel
+from kfjax._inference.track import Frame, Outcome, Track
 from kfjax._methods.bank import BankFilter
 from kfjax._methods.method import Details, Method
 from kfjax._methods.parallel import Parallel
@@ -29,6 +27,8 @@ from kfjax._model.faults import Fault, fault_if, first_of
 from kfjax._model.model import Model
 from kfjax._model.values import PerTrack
 from kfjax._model.weights import largest
+from kfjax._numerics.linalg import cholesky, diagonal, identity, rounding
+from kfjax._numerics.loops import when
 
 _NEEDED = "_move", "_sources", "cov", "mean", "predicted_cov"
 

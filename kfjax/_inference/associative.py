@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._backend.linalg import diagonal, graft, identity, safe_divide, symmetric
 from kfjax._forms.form import Form
 from kfjax._model.maps import Noise, Vector
+from kfjax._numerics.linalg import diagonal, graft, identity, safe_divide, symmetric
 
 Matrix = Float[Array, "n n"]
 

@@ -11,19 +11,19 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._backend import pages
-from kfjax._backend.config import Tuning, is_eager
-from kfjax._backend.loops import write_out
-from kfjax._backend.tangents import is_differentiated
 from kfjax._backend.unroll import Program, needs_mark
-from kfjax._drivers.apart import run_apart
-from kfjax._drivers.blocks import one_track, over_tracks
-from kfjax._drivers.chains import Chain, is_table
-from kfjax._drivers.patterns import Pattern
-from kfjax._drivers.plan import Context, plan_for
-from kfjax._drivers.sequential import likelihood
-from kfjax._drivers.track import Outcome, Track
+from kfjax._config import Tuning, is_eager
+from kfjax._execution.apart import run_apart
+from kfjax._execution.blocks import one_track, over_tracks
+from kfjax._execution.chains import Chain, is_table
+from kfjax._execution.plan import Context, plan_for
+from kfjax._inference.patterns import Pattern
+from kfjax._inference.sequential import likelihood
+from kfjax._inference.track import Outcome, Track
 from kfjax._model.places import Place, places
 from kfjax._model.values import Static
+from kfjax._numerics.loops import write_out
+from kfjax._numerics.tangents import is_differentiated
 
 # A kernel runs one track. It is compiled once, so it must be hashable.
 Kernel = Callable[[Track], Outcome]

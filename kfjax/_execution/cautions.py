@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
-from kfjax._drivers.data import Data
-from kfjax._drivers.system import System
+from kfjax._execution.data import Data
+from kfjax._execution.system import System
 from kfjax._model.arrays import AnyArray, is_traced
 from kfjax._model.faults import NumericalWarning
 

@@ -13,13 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from kfjax._backend.linalg import diagonal, identity, rounding, symmetric
-from kfjax._backend.loops import repeat_while, select
-from kfjax._drivers import associative
-from kfjax._drivers.associative import Move, Span
-from kfjax._drivers.sequential import Filter, Smoother, advance, begin, choose, likelihood
-from kfjax._drivers.track import Frame, Outcome, Tally, Track
 from kfjax._forms.smoothing import Evidence, Narrowing, Pull
+from kfjax._inference import associative
+from kfjax._inference.associative import Move, Span
+from kfjax._inference.sequential import Filter, Smoother, advance, begin, choose, likelihood
+from kfjax._inference.track import Frame, Outcome, Tally, Track
 from kfjax._methods.gaussian import GaussianFilter, has_fixed_gains, has_nan
 from kfjax._methods.method import Details
 from kfjax._methods.normal import Hindsight, Normal, Smoothing, for_smoothing
@@ -27,6 +25,8 @@ from kfjax._methods.parallel import Parallel
 from kfjax._methods.update import observed
 from kfjax._model.angles import wrap
 from kfjax._model.faults import Fault, fault_if, first_of
+from kfjax._numerics.linalg import diagonal, identity, rounding, symmetric
+from kfjax._numerics.loops import repeat_while, select
 
 _ITERATIONS = 100
 # Powers of the machine epsilon, in standard deviations: a change at which the iteration stops, and

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from kfjax._backend.records import record
-from kfjax._drivers.data import Data
+from kfjax._execution.data import Data
 from kfjax._model.arrays import AnyArray, is_traced, namespace
 from kfjax._model.tracks import Rows
 from kfjax._model.values import PerStep, PerTrack, Static
+from kfjax._numerics.records import record
 
 T = TypeVar("T")
 

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from kfjax._backend.loops import select
-from kfjax._drivers.data import read_data
-from kfjax._drivers.problem import prepare
-from kfjax._drivers.run import estimate
-from kfjax._drivers.track import Frame, Outcome, Tally, Track
+from kfjax._execution.data import read_data
+from kfjax._execution.problem import prepare
+from kfjax._execution.run import estimate
+from kfjax._inference.track import Frame, Outcome, Tally, Track
 from kfjax._model.choices import draw_components, draw_move, draw_start, switching_in
 from kfjax._model.faults import Fault, fault_if, first_of
 from kfjax._model.model import Model, Step
 from kfjax._model.places import placed
 from kfjax._model.tracks import Tracks, assemble
 from kfjax._model.values import PerTrack
+from kfjax._numerics.loops import select
 
 
 class Simulation(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from kfjax._drivers.sequential import Filtered, Smoother
-from kfjax._drivers.track import Frame, Track
+from kfjax._inference.sequential import Filtered, Smoother
+from kfjax._inference.track import Frame, Track
 from kfjax._methods.iterated import IteratedSmoother
 from kfjax._methods.method import Belief, Method
 from kfjax._methods.parallel import Parallel

@@ -13,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from kfjax._backend.config import is_eager
-from kfjax._backend.loops import select, when
-from kfjax._drivers.data import Data
-from kfjax._drivers.groups import NEGLIGIBLE, Arrangement, Group, Padding, by_lengths, rounded_up
-from kfjax._drivers.sequential import before
-from kfjax._drivers.system import System
-from kfjax._drivers.track import Carry, Frame, Track
+from kfjax._config import is_eager
+from kfjax._execution.data import Data
+from kfjax._execution.groups import NEGLIGIBLE, Arrangement, Group, Padding, by_lengths, rounded_up
+from kfjax._execution.system import System
+from kfjax._inference.sequential import before
+from kfjax._inference.track import Carry, Frame, Track
 from kfjax._methods.gaussian_sum import GaussianSum
 from kfjax._methods.iterated import IteratedSmoother
 from kfjax._methods.parallel import Parallel
@@ -28,6 +27,7 @@ from kfjax._model.choices import find
 from kfjax._model.places import Place, places
 from kfjax._model.priors import SolvedPrior
 from kfjax._model.values import resolve
+from kfjax._numerics.loops import select, when
 
 _FEWEST = 8  # chains; fewer would not fill a CPU's vector lanes
 _SHORTEST = 448  # rows of a chain or a table; the back end would take a shorter one apart

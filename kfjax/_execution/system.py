@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax._backend.records import STATIC, record
-from kfjax._drivers.patterns import Pattern, pattern_of
-from kfjax._drivers.unused import leaves_that_may_hold_nan
+from kfjax._execution.unused import leaves_that_may_hold_nan
+from kfjax._inference.patterns import Pattern, pattern_of
 from kfjax._methods.default import method_for
 from kfjax._methods.gaussian_sum import GaussianSum
 from kfjax._methods.method import Method
@@ -25,6 +24,7 @@ from kfjax._model.places import Place, placed
 from kfjax._model.remembered import remembered
 from kfjax._model.usage import nodes, reads_inputs
 from kfjax._model.values import as_arrays
+from kfjax._numerics.records import STATIC, record
 
 
 class Labels(NamedTuple):

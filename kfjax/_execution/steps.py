@@ -11,14 +11,13 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
-from kfjax._backend.config import current_tuning
-from kfjax._backend.packing import Layout
 from kfjax._backend.unroll import Program
-from kfjax._drivers.cautions import warn_of_ignored_inputs
-from kfjax._drivers.flat import FlatShape, flattened
-from kfjax._drivers.state import FAULT, Contents, State, pack
-from kfjax._drivers.system import system_of
-from kfjax._drivers.track import Tally, abandoned_if_failed
+from kfjax._config import current_tuning
+from kfjax._execution.cautions import warn_of_ignored_inputs
+from kfjax._execution.flat import FlatShape, flattened
+from kfjax._execution.state import FAULT, Contents, State, pack
+from kfjax._execution.system import system_of
+from kfjax._inference.track import Tally, abandoned_if_failed
 from kfjax._methods.method import Method
 from kfjax._model.arrays import as_floats, is_traced
 from kfjax._model.faults import Fault, NumericalWarning, fault_if, first_of
@@ -26,6 +25,7 @@ from kfjax._model.functions import Instant
 from kfjax._model.model import Model, Step
 from kfjax._model.usage import reads_inputs
 from kfjax._model.values import resolve
+from kfjax._numerics.packing import Layout
 
 # The most operations in a step that is written out entry by entry: for XLA, and for Python, which
 # does about this many in the time that it takes to call XLA.

@@ -7,12 +7,12 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from kfjax._backend import packing
-from kfjax._backend.packing import Layout
-from kfjax._drivers.track import Tally
+from kfjax._inference.track import Tally
 from kfjax._methods.method import Belief, Method
 from kfjax._model.arrays import AnyArray
 from kfjax._model.priors import Moments
+from kfjax._numerics import packing
+from kfjax._numerics.packing import Layout
 
 
 class Contents(NamedTuple):

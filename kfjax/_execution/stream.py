@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax._drivers.data import Data, intervals_differ, name_track, read_data
-from kfjax._drivers.estimates import Estimates, collect
-from kfjax._drivers.problem import prepare
-from kfjax._drivers.run import fields
-from kfjax._drivers.sequential import Carry, advance, begin, choose
-from kfjax._drivers.track import Frame, Outcome, Tally, Track
+from kfjax._execution.data import Data, intervals_differ, name_track, read_data
+from kfjax._execution.estimates import Estimates, collect
+from kfjax._execution.problem import prepare
+from kfjax._execution.run import fields
+from kfjax._inference.sequential import Carry, advance, begin, choose
+from kfjax._inference.track import Frame, Outcome, Tally, Track
 from kfjax._methods.method import Belief, Details, Method
 from kfjax._methods.parallel import Parallel
 from kfjax._model.model import Model

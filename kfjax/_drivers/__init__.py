@@ -1,1 +1,0 @@
-"""Drivers: they run the steps of a method over time and over tracks."""

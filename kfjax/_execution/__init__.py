@@ -1,0 +1,1 @@
+"""Running the function of one track over a batch: its layout, threads and devices."""

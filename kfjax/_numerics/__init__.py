@@ -1,0 +1,1 @@
+"""Linear algebra, control flow and derivative rules in plain JAX, knowing nothing of filters."""
