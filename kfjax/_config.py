@@ -3,9 +3,12 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
+import math
 import os
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 import jax
 import jax.core
@@ -20,6 +23,8 @@ _EXTRA_OPTIONS = "--xla_backend_extra_options="
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
+_requested_cores: int | None = None
+
 
 def setup(x64: bool = True, cores: int | None = None) -> None:
     """Switch JAX to float64, and let batches of tracks use every CPU core.
@@ -31,17 +36,30 @@ def setup(x64: bool = True, cores: int | None = None) -> None:
 
     Args:
         x64: Whether to compute in float64.
-        cores: How many cores to use. The default is all that this process may run on.
+        cores: How many cores to use. The default is all that this process's affinity mask and
+            CPU quota allow. JAX gets a CPU device for each. Without `cores`, a number of devices
+            that was set by `JAX_NUM_CPU_DEVICES`, `jax_num_cpu_devices` or
+            `--xla_force_host_platform_device_count` is kept.
+
+    Raises:
+        ValueError: If `cores` is not a whole number of at least 1.
     """
+    global _requested_cores
     if cores is not None and (not isinstance(cores, int) or cores < 1):
         raise ValueError(f"cores must be a whole number of at least 1, but is {cores!r}.")
     jax.config.update("jax_enable_x64", bool(x64))
     # Handing a small computation to another thread takes ten times as long as a live step.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    wanted = cores or usable or 1
-    if not _has_started():  # XLA would not read a later flag, yet plans would count on it
+    if cores is not None:
+        _requested_cores = cores
+    _available_cores.cache_clear()
+    started = _has_started()
+    if not started:  # XLA would not read a later flag, yet plans would count on it
         _compile_whole_loops()
+    if cores is None and _device_count_is_set():
+        return
+    wanted = allowed_cores()
+    if not started:
         jax.config.update("jax_num_cpu_devices", wanted)
     elif jax.default_backend() == "cpu" and (running := jax.local_device_count()) != wanted:
         warnings.warn(
@@ -50,6 +68,77 @@ def setup(x64: bool = True, cores: int | None = None) -> None:
             RuntimeWarning,
             stacklevel=2,
         )
+
+
+def allowed_cores() -> int:
+    """The `cores` given to `setup`, or else as many as this process may use."""
+    return _requested_cores or _available_cores()
+
+
+@functools.cache
+def _available_cores() -> int:
+    cores = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    return math.ceil(min(cores, _cpu_quota(Path("/proc/self"))))
+
+
+def _cpu_quota(process: Path) -> float:
+    """The tightest quota, in cores, on a process's cgroups and their ancestors. Infinite if none.
+
+    Args:
+        process: The process's folder in procfs.
+    """
+    try:
+        return min(map(_cgroup_quota, _cpu_cgroups(process)), default=math.inf)
+    except (OSError, ValueError):  # not Linux, or a sandbox with a procfs of its own
+        return math.inf
+
+
+def _cpu_cgroups(process: Path) -> Iterator[Path]:
+    """The folders of the cgroups that may limit a process's CPU time. See cgroups(7)."""
+    paths: dict[str, Path] = {}  # by the type of file system
+    for line in (process / "cgroup").read_text(errors="replace").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers:
+            paths["cgroup2"] = Path(path)
+        elif "cpu" in controllers.split(","):
+            paths["cgroup"] = Path(path)
+    for line in (process / "mountinfo").read_text(errors="replace").splitlines():
+        mount, _, source = line.partition(" - ")
+        file_system = source.partition(" ")[0]
+        if file_system not in paths:
+            continue
+        root, mount_point = mount.split()[3:5]
+        relative = Path()
+        if paths[file_system].is_relative_to(root):
+            relative = paths[file_system].relative_to(root)
+        for cgroup in (relative, *relative.parents):
+            yield mount_point / cgroup
+
+
+def _cgroup_quota(folder: Path) -> float:
+    """One cgroup's quota in cores, under version 2 or version 1. Infinite if it has none."""
+    if (folder / "cpu.max").exists():
+        quota, period = (folder / "cpu.max").read_text().split()
+    elif (folder / "cpu.cfs_quota_us").exists():
+        quota = (folder / "cpu.cfs_quota_us").read_text()
+        period = (folder / "cpu.cfs_period_us").read_text()
+    else:
+        return math.inf
+    if quota == "max" or int(quota) <= 0:
+        return math.inf
+    return int(quota) / int(period)
+
+
+def _device_count_is_set() -> bool:
+    """Whether JAX's configuration or XLA's flags give a number of CPU devices."""
+    if jax.config.values["jax_num_cpu_devices"] >= 0:
+        return True
+    flags = os.environ.get("XLA_FLAGS", "")
+    if os.path.isfile(flags):  # XLA then reads its flags from that file
+        flags = Path(flags).read_text(errors="replace")
+    return "--xla_force_host_platform_device_count" in flags
 
 
 def _has_started() -> bool:
