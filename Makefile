@@ -21,6 +21,7 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.run
+	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.costs
 	$(BIN)/python -m benchmarks.forms
 	$(BIN)/python -m benchmarks.fits

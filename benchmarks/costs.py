@@ -1,4 +1,4 @@
-"""What should cost little, beside what it is held to: `python -m benchmarks.costs [name]`."""
+"""The cost of some features, each beside a simpler run: `python -m benchmarks.costs [name]`."""
 
 import functools
 import itertools
@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 import kfjax as kf
-from benchmarks.run import dynamax_ekf, filtered, gradient_of, moments
+from benchmarks.peers import dynamax_ekf, filtered
+from benchmarks.run import gradient_of, moments
 from benchmarks.timing import best_times, first_call, machine
 from benchmarks.workloads import CONSTANT_VELOCITY, EKF4, Linear, dense
 

@@ -104,7 +104,7 @@ def ekf4(scale):
     theirs, their_steps = fresh(ekf4_dynamax, y, optimum, errors)
     print(f"ekf4, {tracks} tracks: drag, Q and R agree within 0.1 standard errors")
     report("dynamax, optax.lbfgs", theirs, theirs, f"{their_steps} steps")
-    report("kfjax, optax.lbfgs", ours, theirs, f"{steps} steps; target 8x")
+    report("kfjax, optax.lbfgs", ours, theirs, f"{steps} steps")
     report("kfjax, default optimiser", default, theirs, f"{default_steps} steps")
 
 
@@ -145,7 +145,7 @@ def levels(scale):
         f"but for {higher} where kfjax's is higher and {lower} where it is lower"
     )
     report("statsmodels, in a loop", theirs, theirs, "")
-    report("kfjax", ours, theirs, "target 10x")
+    report("kfjax", ours, theirs, "")
 
 
 def report(name, seconds, peer, note):

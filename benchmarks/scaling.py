@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import kfjax as kf
-from benchmarks.run import MOMENTS, dynamax_ekf, filtered, moments
+from benchmarks.peers import MOMENTS, dynamax_ekf, filtered
+from benchmarks.run import moments
 from benchmarks.timing import batched, best_times, check_agreement, first_call
 from benchmarks.workloads import CONSTANT_VELOCITY, EKF4, dense
 

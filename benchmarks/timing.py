@@ -65,11 +65,23 @@ def batched(name, function, *args, total=False):
     return {label: compiled(variant) for label, variant in variants.items()}
 
 
+def version(package):
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
+def installed(runs):
+    """Those of the runs, by the name of a package, whose package is installed."""
+    return {package: run for package, run in runs.items() if version(package)}
+
+
 def machine(*packages):
     """The hardware and versions, in one line."""
     device = jax.devices()[0]
     hardware = device.device_kind
     if device.platform == "cpu":
         hardware = f"{os.cpu_count()} cores of {platform.processor() or platform.machine()}"
-    versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", *packages))
+    versions = ", ".join(f"{p} {version(p) or 'absent'}" for p in ("jax", *packages))
     return f"{hardware}; Python {platform.python_version()}, {versions}"

@@ -139,3 +139,140 @@ def dense(n, m):
     F = 0.95 * np.linalg.qr(rng.normal(size=(n, n)))[0]
     Q, R = (np.atleast_2d(np.cov(rng.normal(size=(k, 4 * k + 4)))) for k in (n, m))
     return Linear(F, Q, rng.normal(size=(m, n)), R, np.zeros(n), np.eye(n))
+
+
+def ballistic_rate(x, drag):
+    """dx/dt for flight in three dimensions, with quadratic drag."""
+    velocity = x[3:]
+    acceleration = jnp.array([0.0, 0.0, -9.81]) - drag * jnp.linalg.norm(velocity) * velocity
+    return jnp.concatenate([velocity, acceleration])
+
+
+def runge_kutta(rate, x, dt):
+    k1 = rate(x)
+    k2 = rate(x + dt / 2 * k1)
+    k3 = rate(x + dt / 2 * k2)
+    k4 = rate(x + dt * k3)
+    return x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+
+def position(x):
+    return x[: len(x) // 2]
+
+
+def white_acceleration(dt, axes):
+    """The covariance that white acceleration of unit density adds to positions and velocities."""
+    return jnp.kron(jnp.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]), jnp.eye(axes))
+
+
+@dataclasses.dataclass(frozen=True)
+class Ballistic:
+    """A ball in gusts, whose position is read at irregular times, as a differential equation.
+
+    `params` holds the drag, the spectral density Q of the gusts, and the variance R of a reading.
+    """
+
+    params: dict
+    mean: np.ndarray
+    variances: np.ndarray
+
+    def model(self, params):
+        dynamics = kf.ContinuousDynamics(
+            ballistic_rate, params["Q"], G=np.eye(6, 3, -3), params={"drag": params["drag"]}
+        )
+        sensor = kf.LinearSensor(np.eye(3, 6), params["R"])
+        return kf.Model(dynamics, sensor, kf.Gaussian(self.mean, self.variances))
+
+    def dynamax(self, params, gaps):
+        """One classical Runge-Kutta step for each gap, which dynamax takes as an input.
+
+        Its Q cannot depend on the state, and so leaves out how drag damps a gust within a gap.
+        """
+        from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM
+
+        def advance(x, dt):
+            return runge_kutta(lambda x: ballistic_rate(x, params["drag"]), x, dt)
+
+        return ParamsNLGSSM(
+            initial_mean=jnp.asarray(self.mean),
+            initial_covariance=jnp.diag(self.variances),
+            dynamics_function=advance,
+            dynamics_covariance=params["Q"] * jax.vmap(white_acceleration, (0, None))(gaps, 3),
+            emission_function=lambda x, _: position(x),
+            emission_covariance=params["R"] * jnp.eye(3),
+        )
+
+    def data(self, tracks, steps, substeps=20):
+        """Times and readings, by the Euler-Maruyama method."""
+        rng = np.random.default_rng(0)
+        gaps = rng.uniform(0.02, 0.08, (tracks, steps))
+        place, velocity = np.hsplit(rng.normal(self.mean, self.variances**0.5, (tracks, 6)), 2)
+        path = []
+        for h in gaps.T[:, :, None] / substeps:
+            path.append(place)
+            for _ in range(substeps):
+                speed = np.linalg.norm(velocity, axis=1, keepdims=True)
+                acceleration = [0, 0, -9.81] - self.params["drag"] * speed * velocity
+                change = rng.normal(h * acceleration, np.sqrt(h * self.params["Q"]))
+                place = place + h * (velocity + change / 2)
+                velocity = velocity + change
+        return gaps.cumsum(1) - gaps, rng.normal(np.stack(path, 1), self.params["R"] ** 0.5)
+
+
+ODE6 = Ballistic(
+    {"drag": np.array(0.01), "Q": np.array(0.5), "R": np.array(0.01)},
+    np.array([0.0, 0.0, 1.0, 20.0, 5.0, 25.0]),
+    np.array([1.0, 1.0, 0.1, 9.0, 9.0, 9.0]),
+)
+
+
+def network_flow(x, W1, b1, W2, b2, W3):
+    """Damped motion in a plane, corrected by a network with two hidden layers."""
+    hidden = jnp.tanh(W2 @ jnp.tanh(W1 @ x + b1) + b2)
+    return x + DT * (jnp.concatenate([x[2:], -x[:2] - 0.5 * x[2:]]) + W3 @ hidden)
+
+
+def network_weights(seed, width=32):
+    rng = np.random.default_rng(seed)
+    shapes = {
+        "W1": (width, 4),
+        "b1": (width,),
+        "W2": (width, width),
+        "b2": (width,),
+        "W3": (4, width),
+    }
+    return {name: rng.normal(size=shape) / shape[-1] ** 0.5 for name, shape in shapes.items()}
+
+
+@dataclasses.dataclass(frozen=True)
+class Network:
+    """`params` holds the weights."""
+
+    params: dict
+    Q: float
+    R: float
+
+    def model(self, params):
+        return kf.Model(
+            kf.Dynamics(network_flow, self.Q, params=params),
+            kf.Sensor(position, self.R),
+            kf.Gaussian(np.zeros(4), 1.0),
+        )
+
+    def dynamax(self, params):
+        from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM
+
+        return ParamsNLGSSM(
+            initial_mean=jnp.zeros(4),
+            initial_covariance=jnp.eye(4),
+            dynamics_function=lambda x: network_flow(x, **params),
+            dynamics_covariance=self.Q * jnp.eye(4),
+            emission_function=position,
+            emission_covariance=self.R * jnp.eye(2),
+        )
+
+    def data(self):
+        return jnp.asarray(np.asarray(kf.simulate(self.model(self.params), 0, 100, tracks=256).y))
+
+
+MLP4 = Network(network_weights(0), Q=0.01, R=0.1)
