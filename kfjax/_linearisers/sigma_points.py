@@ -1,16 +1,19 @@
 """Linearising by regression on a symmetric set of points: the unscented and cubature rules."""
 
+import contextlib
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._linearisers.lineariser import Lineariser
+from kfjax._model.angles import wrap
 from kfjax._model.faults import first_of
-from kfjax._model.maps import Conditional, Map, Noise
+from kfjax._model.maps import Conditional, Map, Noise, NotDifferentiable
 from kfjax._model.priors import Moments
 from kfjax._numerics.linalg import diagonal, ldl, rounding, solve_unit_lower, symmetric
 from kfjax._numerics.loops import repeat_while, when
@@ -40,22 +43,22 @@ class SigmaPoints(Lineariser):
     kappa: float = eqx.field(static=True)
 
     def __call__(self, function: Map, near: Moments) -> Conditional:
-        tangent = function.tangent(near.mean, near.cov)
         if function.linear:
-            return tangent
+            return function.tangent(near.mean, near.cov)
+        centre = _at_mean(function, near)
         x, n = near.mean, len(near.mean)
         c2, weight = self._weights(n)
         offsets = _offsets(near, math.sqrt(c2))
         both = jnp.concatenate([offsets, -offsets])
         ys, fault = function.checked_values(jnp.concatenate([x[None], x[None] + both]), near.cov)
-        changes = _unwrapped(function, near, both, ys, both @ tangent.A.T)
+        changes = _unwrapped(function, near, both, ys, both @ centre.A.T)
         odd, even = (changes[:n] - changes[n:]) / 2, (changes[:n] + changes[n:]) / 2
 
         total = even.sum(0)
         shift, scatter = total / c2, even - total[None] / n
         unexplained = scatter.T @ scatter / c2 + weight * jnp.outer(shift, shift)
-        noise = Noise(symmetric(tangent.noise.cov + unexplained))
-        fault = first_of(tangent.fault, fault)
+        noise = Noise(symmetric(centre.noise.cov + unexplained))
+        fault = first_of(centre.fault, fault)
         return Conditional(x, ys[0] + shift, _slope(offsets, odd), noise, fault)
 
     def _weights(self, n: int) -> tuple[float, float]:
@@ -67,6 +70,20 @@ class SigmaPoints(Lineariser):
                 "beta + alpha^2 kappa / n >= 0: raise kappa or beta."
             )
         return c2, weight
+
+
+def _at_mean(function: Map, near: Moments) -> Conditional:
+    """The map at the mean. Only angles need its slope, for which a short secant will do."""
+    if not function.angles:
+        return function.tangent(near.mean, near.cov, slope=False)
+    with contextlib.suppress(NotDifferentiable):
+        return function.tangent(near.mean, near.cov)
+    x, cov = lax.stop_gradient(near)
+    offsets = _offsets(Moments(x, cov), math.sqrt(jnp.finfo(x.dtype).eps))
+    ys = lax.stop_gradient(function.values(jnp.concatenate([x[None], x[None] + offsets]), cov))
+    changes = jax.vmap(lambda y: wrap(y - ys[0], function.angles))(ys[1:])
+    centre = function.tangent(near.mean, near.cov, slope=False)
+    return centre._replace(A=_slope(offsets, changes))
 
 
 def _offsets(near: Moments, c: float) -> Float[Array, "n n"]:

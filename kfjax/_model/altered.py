@@ -29,13 +29,13 @@ def stretching(step: Step, centre: Vector, factor: Scalar) -> Step:
 
 @dataclasses.dataclass(frozen=True)
 class _Map(Map):
-    expand: Callable[[Vector, Array], Conditional]
+    expand: Callable[[Vector, Array, bool], Conditional]
     evaluate: Callable[[Array, Array], Array]
     angles: tuple[int, ...]
     linear: bool = False
 
-    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
-        return self.expand(x, cov)
+    def tangent(self, x: Vector, cov: Float[Array, "n n"], slope: bool = True) -> Conditional:
+        return self.expand(x, cov, slope)
 
     def values(self, xs: Float[Array, "p n"], cov: Float[Array, "n n"]) -> Float[Array, "p m"]:
         return self.evaluate(xs, cov)
@@ -52,8 +52,8 @@ class _NoisierSensor(AbstractSensor):
     def observation(self, now: Instant, like: Vector) -> Map:
         function = self.sensor.observation(now, like)
 
-        def tangent(x: Vector, cov: Array) -> Conditional:
-            given = function.tangent(x, cov)
+        def tangent(x: Vector, cov: Array, slope: bool) -> Conditional:
+            given = function.tangent(x, cov, slope)
             return given._replace(noise=Noise(self.factor * given.noise.cov))
 
         return _Map(tangent, function.values, function.angles, function.linear)

@@ -10,7 +10,15 @@ from jaxtyping import Array, Bool, Float
 
 from kfjax._model.faults import Code, Fault, fault_if
 from kfjax._model.integrate import Integrator, runge_kutta
-from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
+from kfjax._model.maps import (
+    Conditional,
+    Map,
+    Noise,
+    NotDifferentiable,
+    Scalar,
+    Vector,
+    value_and_jacobian,
+)
 from kfjax._numerics.linalg import diagonal, identity, rounding
 
 Matrix = Float[Array, "n n"]
@@ -31,15 +39,27 @@ class Flow(Map):
     angles: tuple[int, ...]
     linear: bool = False
 
-    def tangent(self, x: Vector, cov: Matrix) -> Conditional:
-        """With J the Jacobian of f along the path: dF/ds = J F, and dQ/ds = J Q + Q J' + W."""
+    def tangent(self, x: Vector, cov: Matrix, slope: bool = True) -> Conditional:
+        """With J the Jacobian of f along the path: dF/ds = J F, and dQ/ds = J Q + Q J' + W.
+
+        The noise needs J even without `slope`. Central differences then serve if JAX has none.
+        """
         variances = _variances(cov)
 
         def rate(z: Solution, s: Scalar) -> Solution:
             x, F, Q = z
-            J, velocity = jax.jacfwd(lambda x: (self.f(x, s),) * 2, has_aux=True)(x)
+            W = self.W(x, s)
+            try:
+                velocity, J = value_and_jacobian(lambda x: self.f(x, s), x)
+            except NotDifferentiable:
+                if slope:
+                    raise
+                velocity = self.f(x, s)
+                reach = variances + abs(diagonal(Q + W * self.dt)) + (velocity * self.dt) ** 2
+                scale = jnp.sqrt(lax.stop_gradient(reach))
+                J = _central_differences(lambda x: self.f(x, s), x, scale)
             JQ = J @ Q
-            return velocity, J @ F, JQ + JQ.T + self.W(x, s)
+            return velocity, J @ F, JQ + JQ.T + W
 
         def relative_error(end: Solution, error: Solution, tolerance: float) -> Scalar:
             (mean, F, Q), (mean_error, F_error, Q_error) = end, error
@@ -78,6 +98,23 @@ class Flow(Map):
             lambda z, s, h: _stays_finite(rate, z, s, h),
         )
         return ends, fault_if(~arrived, Fault.INTEGRATION)
+
+
+def _central_differences(f: Callable[[Vector], Vector], x: Vector, scale: Vector) -> Matrix:
+    """The Jacobian of a function that is smooth over `scale`, which is how far each state moves.
+
+    The step balances truncation against the rounding of x. A state that stays at zero gets zeros.
+    """
+    size = abs(lax.stop_gradient(x))
+    scale = jnp.where(scale > 0, scale, size)
+    eps = jnp.finfo(x.dtype).eps
+    steps = jnp.maximum(jnp.cbrt(eps * (size + scale) * scale**2), rounding(x) * size)
+    moves = identity(len(x), x) * steps[None]
+    above = x[None] + moves
+    below = x[None] - moves
+    widths = lax.stop_gradient(diagonal(above - below))
+    changes = jax.vmap(f)(above) - jax.vmap(f)(below)
+    return changes.T / jnp.where(widths == 0, 1, widths)[None]
 
 
 def _variances(cov: Matrix) -> Vector:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from kfjax._model.continuous import ContinuousDynamics
 from kfjax._model.dynamics import AbstractDynamics, LinearDynamics, states
 from kfjax._model.functions import Instant
-from kfjax._model.maps import Conditional, Vector
+from kfjax._model.maps import Conditional, Vector, value_and_jacobian
 from kfjax._model.places import Place, placed
 from kfjax._model.sensors import AbstractSensor
 from kfjax._model.shapes import as_matrix
@@ -64,7 +64,7 @@ def rate(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Conditional:
     """dx/dt given x, with the spectral density for its noise."""
     assert isinstance(dynamics, ContinuousDynamics)
     if callable(dynamics.f):
-        F = jax.jacfwd(dynamics.rate)(x, now)
+        _, F = value_and_jacobian(lambda x: dynamics.rate(x, now), x)
     else:
         F = jnp.asarray(as_matrix(dynamics.f, len(x), len(x), "dynamics.f", states(x)))
     return Conditional(x, dynamics.rate(x, now), F, dynamics._noise(x, now))
@@ -80,6 +80,6 @@ def transition(dynamics: AbstractDynamics, now: Instant, x: Vector) -> Condition
     return dynamics.transition(now, x).tangent(x, jnp.zeros_like(jnp.outer(x, x)))
 
 
-def observation(sensor: AbstractSensor, now: Instant, x: Vector) -> Conditional:
-    """The measurement given the state, linearised at `x`."""
-    return sensor.observation(now, x).tangent(x, jnp.zeros_like(jnp.outer(x, x)))
+def observation(sensor: AbstractSensor, now: Instant, x: Vector, slope: bool = True) -> Conditional:
+    """The measurement given the state, linearised at `x`. `slope` is as for `Map.tangent`."""
+    return sensor.observation(now, x).tangent(x, jnp.zeros_like(jnp.outer(x, x)), slope)

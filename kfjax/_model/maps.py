@@ -61,6 +61,30 @@ class Conditional(NamedTuple):
         return self.value + self.A @ wrap(x - self.point, state_angles)
 
 
+class NotDifferentiable(ValueError):
+    """A user's function can be evaluated, but has no forward-mode derivative."""
+
+
+def value_and_jacobian(
+    f: Callable[[Vector], Float[Array, " m"]], x: Vector
+) -> tuple[Float[Array, " m"], Float[Array, "m n"]]:
+    """f(x) and its Jacobian, by forward mode. Raises `NotDifferentiable` if JAX has none."""
+    try:
+        jacobian, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
+        return value, jacobian
+    except NotDifferentiable:
+        raise
+    except (TypeError, ValueError, NotImplementedError) as error:
+        cause = error
+    f(x)  # if the mistake is in the function itself, this raises its own error
+    raise NotDifferentiable(
+        "The Jacobian of a function of the model is needed, but JAX cannot take it in forward "
+        "mode, as happens with a pure_callback, a custom_vjp or odeint. Use method=kfjax.UKF() or "
+        "kfjax.CKF(), which need no Jacobian unless the prior is Diffuse, or give the function a "
+        f"jax.custom_jvp. JAX says: {cause}"
+    ) from cause
+
+
 class Map(abc.ABC):
     """y = f(x) + noise.
 
@@ -72,8 +96,12 @@ class Map(abc.ABC):
     linear: bool = False
 
     @abc.abstractmethod
-    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
-        """The first-order expansion about `x`."""
+    def tangent(self, x: Vector, cov: Float[Array, "n n"], slope: bool = True) -> Conditional:
+        """The first-order expansion about `x`.
+
+        Without `slope`, only the value, the noise and the fault are wanted. A nonlinear map may
+        then give any A of the right shape, and must not need a derivative of the user's function.
+        """
 
     @abc.abstractmethod
     def values(self, xs: Float[Array, "p n"], cov: Float[Array, "n n"]) -> Float[Array, "p m"]:
@@ -87,7 +115,7 @@ class Map(abc.ABC):
 
     def sample(self, key: PRNGKeyArray, x: Vector) -> Float[Array, " m"]:
         """A draw of y given x."""
-        given = self.tangent(x, jnp.zeros((len(x), len(x)), x.dtype))
+        given = self.tangent(x, jnp.zeros((len(x), len(x)), x.dtype), slope=False)
         y = wrap(given.value + given.noise.sample(key), self.angles)
         return jnp.where(given.fault == 0, y, jnp.nan)
 
@@ -100,8 +128,12 @@ class FunctionMap(Map):
     noise: Callable[[Vector, int], Noise]  # of the state, and the size of y
     angles: tuple[int, ...]
 
-    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
-        A, value = jax.jacfwd(lambda x: (self.f(x),) * 2, has_aux=True)(x)
+    def tangent(self, x: Vector, cov: Float[Array, "n n"], slope: bool = True) -> Conditional:
+        if slope:
+            value, A = value_and_jacobian(self.f, x)
+        else:
+            value = self.f(x)
+            A = jnp.zeros((len(value), len(x)), x.dtype)
         return Conditional(x, value, A, self.noise(x, len(value)))
 
     def values(self, xs: Float[Array, "p n"], cov: Float[Array, "n n"]) -> Float[Array, "p m"]:
@@ -118,7 +150,7 @@ class AffineMap(Map):
     angles: tuple[int, ...]
     linear: bool = True
 
-    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
+    def tangent(self, x: Vector, cov: Float[Array, "n n"], slope: bool = True) -> Conditional:
         return Conditional(x, self.A @ x + self.b, self.A, self.noise(x, len(self.A)))
 
     def values(self, xs: Float[Array, "p n"], cov: Float[Array, "n n"]) -> Float[Array, "p m"]:

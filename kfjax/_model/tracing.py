@@ -138,6 +138,8 @@ class _Reader:
 
         def equation(eqn: Any) -> Hashable:
             name = eqn.primitive.name
+            if name == "pure_callback" and eqn.params["vmap_method"] is None:
+                eqn.params["vmap_method"] = "sequential"  # tracks and sigma points are vmapped
             if name in _RULES:
                 self.rules.add(name)
             elif any(_may_be_cached(name, x) for x in jax.tree.leaves(dict(eqn.params))):

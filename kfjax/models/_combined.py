@@ -260,8 +260,8 @@ class _SideBySide(Map):
         shift = jnp.zeros(m, like.dtype) if shift is None else shift
         return _SideBySide(maps, shift, tuple(angles), all(part.linear for part in maps))
 
-    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
-        each = [part.tangent(x, cov) for part in self.maps]
+    def tangent(self, x: Vector, cov: Float[Array, "n n"], slope: bool = True) -> Conditional:
+        each = [part.tangent(x, cov, slope) for part in self.maps]
         return Conditional(
             x,
             jnp.concatenate([given.value for given in each]) + self.shift,

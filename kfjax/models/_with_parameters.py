@@ -18,7 +18,7 @@ from kfjax._model.diffuse import Diffuse
 from kfjax._model.flow import Flow
 from kfjax._model.functions import Instant
 from kfjax._model.inspection import marked_values, spectral_density
-from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector
+from kfjax._model.maps import Conditional, Map, Noise, Scalar, Vector, value_and_jacobian
 from kfjax._model.model import Step
 from kfjax._model.places import holds
 from kfjax._model.printing import Call, Joined, Readable, Whole
@@ -171,10 +171,13 @@ class _Parametric(Map):
     def _value(self, x: Vector, theta: Vector, cov: Array) -> Float[Array, " m"]:
         return self.given(theta).values(x[None], cov[: self.n, : self.n])[0]
 
-    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
+    def tangent(self, x: Vector, cov: Float[Array, "n n"], slope: bool = True) -> Conditional:
         n, theta = self.n, x[self.n :]
-        own = self.given(theta).tangent(x[:n], cov[:n, :n])
-        A = jnp.hstack([own.A, jax.jacfwd(self._value, 1)(x[:n], theta, cov)])
+        own = self.given(theta).tangent(x[:n], cov[:n, :n], slope)
+        in_theta = jnp.zeros((len(own.value), len(theta)), x.dtype)
+        if slope:
+            _, in_theta = value_and_jacobian(lambda theta: self._value(x[:n], theta, cov), theta)
+        A = jnp.hstack([own.A, in_theta])
         if self.drift is None:
             return own._replace(point=x, A=A)
         value, A = jnp.concatenate([own.value, theta]), jnp.vstack([A, identity(len(x), x)[n:]])

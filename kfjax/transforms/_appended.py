@@ -21,14 +21,14 @@ from kfjax.transforms._wrappers import NewStatePrior, Values, WrappedMap, with_i
 class AppendedMap(WrappedMap):
     """y = f(x) + A c + b + noise, where y may have more rows than f.
 
-    `rest` gives all but f(x), and so all the noise, from the tangent of f and from c.
+    `rest` gives all but f(x), and so all the noise, from the value and noise of f and from c.
     """
 
     rest: Callable[[Conditional, Vector], Conditional]
     n: int  # the size of x
 
-    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
-        given = self.f.tangent(x[: self.n], cov[: self.n, : self.n])
+    def tangent(self, x: Vector, cov: Float[Array, "n n"], slope: bool = True) -> Conditional:
+        given = self.f.tangent(x[: self.n], cov[: self.n, : self.n], slope)
         rest = self.rest(given, x[self.n :])
         rows = len(rest.value)
         A = jnp.concatenate([padded(given.A, rows), rest.A], axis=1)
@@ -36,7 +36,7 @@ class AppendedMap(WrappedMap):
 
     def checked_values(self, xs: Float[Array, "p n"], cov: Float[Array, "n n"]) -> Values:
         n, centre = self.n, xs.mean(0)
-        rest = self.rest(self.f.tangent(centre[:n], cov[:n, :n]), centre[n:])
+        rest = self.rest(self.f.tangent(centre[:n], cov[:n, :n], slope=False), centre[n:])
         own, fault = self.f.checked_values(xs[:, :n], cov[:n, :n])
         added = jax.vmap(lambda c: rest.mean_at(c, ()))(xs[:, n:])
         return padded(own.T, len(rest.value)).T + added, fault

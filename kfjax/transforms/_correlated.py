@@ -107,7 +107,7 @@ class CorrelatedDynamics(NewStateDynamics):
             at = (later, given.value) if self.ahead else (now, given.point)
             G, Q = given.noise.factors()
             why = f"w has {len(Q)} component(s), and C has a column for each of those of v"
-            R = observation(self.sensor, *at).noise.cov
+            R = observation(self.sensor, *at, slope=False).noise.cov
             _check_columns(self.m, len(R))
             M, L, d = _split(Q, R, jnp.asarray(as_matrix(self.C, len(Q), self.m, "C", why)))
             drives, absent, I = G @ M, jnp.zeros_like(G @ M), identity(self.m, e)

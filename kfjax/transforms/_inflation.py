@@ -91,7 +91,8 @@ class InflatedSensor(WrappedSensor):
 class _InflatedMap(WrappedMap):
     factor: Float[Array, ""]
 
-    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
-        given, factor = self.f.tangent(x, cov), as_covariance(self.factor, 1, "inflation", "")
+    def tangent(self, x: Vector, cov: Float[Array, "n n"], slope: bool = True) -> Conditional:
+        given = self.f.tangent(x, cov, slope)
+        factor = as_covariance(self.factor, 1, "inflation", "")
         whole, G, Q = given.noise
         return given._replace(noise=Noise(factor * whole, G, None if Q is None else factor * Q))

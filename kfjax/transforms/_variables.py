@@ -157,8 +157,8 @@ class _ChangedMap(WrappedMap):
     before: Float[Array, "n n"]
     after: Any
 
-    def tangent(self, x: Vector, cov: Float[Array, "n n"]) -> Conditional:
-        given = self.f.tangent(self.before @ x, self._original(cov))
+    def tangent(self, x: Vector, cov: Float[Array, "n n"], slope: bool = True) -> Conditional:
+        given = self.f.tangent(self.before @ x, self._original(cov), slope)
         after, (G, Q) = _matrix(self.after, given.value, "B"), given.noise.factors()
         A, noise = after @ given.A @ self.before, Noise.through(after @ G, Q)
         return Conditional(x, after @ given.value, A, noise, given.fault)
