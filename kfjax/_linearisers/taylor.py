@@ -35,5 +35,7 @@ class SecondOrder(Lineariser):
         hessians, given = jax.jacfwd(slope, has_aux=True)(near.mean)
         DP = jnp.einsum("iab,bc->iac", hessians, near.cov)
         value = given.value + jax.vmap(diagonal)(DP).sum(1) / 2
+        # The product with a structural zero of P may be folded away, and an infinity with it.
+        value = jnp.where(jnp.isfinite(hessians.sum((1, 2))), value, jnp.nan)
         noise = Noise(symmetric(given.noise.cov + jnp.einsum("iab,jba->ij", DP, DP) / 2))
         return Conditional(near.mean, value, given.A, noise, given.fault)

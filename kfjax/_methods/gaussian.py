@@ -76,11 +76,25 @@ class GaussianFilter(Method):
 
     def transition(self, belief: Normal, step: Step) -> Conditional:
         """The next state given this one, linearised for this belief."""
-        return self.lineariser(step.transition(belief.mean), self.near(belief, step))
+        function = step.transition(belief.mean)
+        given = self.lineariser(function, self.near(belief, step))
+        if function.linear:
+            return given
+        return _with_jacobian_checked(given, given.A, Fault.DYNAMICS)
 
     def observation(self, belief: Normal, step: Step) -> Conditional:
         """The measurement given the state, linearised for this belief."""
-        return self.lineariser(step.observation(belief.mean), self.near(belief, step))
+        return self.observation_near(self.near(belief, step), belief, step)
+
+    def observation_near(self, near: Moments, belief: Normal, step: Step) -> Conditional:
+        """The measurement given the state, linearised about `near`."""
+        function = step.observation(belief.mean)
+        given = self.lineariser(function, near)
+        if function.linear:
+            return given
+        update.check_width(step.y, given.value)
+        observed_rows = jnp.where(step.seen, given.A.sum(1), 0)
+        return _with_jacobian_checked(given, observed_rows, Fault.SENSOR)
 
     def predict(self, belief: Normal, step: Step) -> tuple[Normal, Code]:
         given = self.transition(belief, step)
@@ -118,6 +132,16 @@ class GaussianFilter(Method):
         if belief.smoothing is None:
             return smoother.from_moments(self.form, belief, later, given, step)
         return smoother.from_evidence(self.form, belief, later, given, step)
+
+
+def _with_jacobian_checked(given: Conditional, entries: Array, fault: Fault) -> Conditional:
+    """`given`, with this fault unless the sum of these entries of its Jacobian is finite.
+
+    An infinite slope along a state with no variance would otherwise fail only on some paths: its
+    product with that zero is NaN in plain JAX, and zero where the compiler folds it away.
+    """
+    broken = ~jnp.isfinite(entries.sum())
+    return given._replace(fault=first_of(given.fault, fault_if(broken, fault)))
 
 
 def has_fixed_gains(step: Step, like: Vector) -> bool:

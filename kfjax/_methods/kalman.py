@@ -76,7 +76,8 @@ class EKF(GaussianFilter):
         function = step.observation(belief.mean)
         if self.iterations == 1 or function.linear or step.near is not None:
             return super().observation(belief, step)
-        return self.lineariser(function, towards_mode(self, belief, step, self.iterations - 1))
+        mode = towards_mode(self, belief, step, self.iterations - 1)
+        return self.observation_near(mode, belief, step)
 
 
 class LinearisedKF(GaussianFilter):
