@@ -1,11 +1,13 @@
 """What a command says as it goes, on standard error."""
 
 import contextlib
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 
 import click
-from tqdm import tqdm
+
+from kfjax._learning.progress import is_terminal, open_bar
 
 
 class Console:
@@ -22,8 +24,11 @@ class Console:
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """On a terminal, a line with a clock that runs on while JAX compiles."""
-        done, hidden = threading.Event(), self.quiet or None
-        with tqdm(desc=name, bar_format="{desc}... {elapsed}", leave=False, disable=hidden) as bar:
+        if self.quiet or not is_terminal(sys.stderr):
+            yield
+            return
+        done = threading.Event()
+        with open_bar(sys.stderr, desc=name, bar_format="{desc}... {elapsed}", leave=False) as bar:
 
             def tick() -> None:
                 while not done.wait(0.5):

@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -29,6 +30,7 @@ class Checkpoint:
     ) -> None:
         self.writes = writes  # of several processes, all read and one writes
         self.path, self.objective, self.saved_at = Path(path), objective, time.monotonic()
+        self.refused = False  # whether the latest write was
         parameters = objective.space.parameters
         self.parameters = np.array([f"{p.name} {p.start.shape}" for p in parameters])
         if not self.path.parent.is_dir():
@@ -38,9 +40,10 @@ class Checkpoint:
         if time.monotonic() - self.saved_at >= _INTERVAL:
             self.save(monitor)
 
-    def save(self, monitor: Monitor) -> None:
+    def save(self, monitor: Monitor) -> bool:
+        """Whether it is saved. A refused write warns, and leaves the last file as it was."""
         if not self.writes:
-            return
+            return True
         arrays: dict[str, Any] = {
             "kfjax_checkpoint": VERSION,
             "parameters": self.parameters,
@@ -54,9 +57,31 @@ class Checkpoint:
             arrays |= {"finished": finished.point.x, "status": finished.status}
             arrays |= {"distance": finished.distance}
         arrays |= {f"state_{i}": _plain(leaf) for i, leaf in enumerate(monitor.state)}
-        with replacing(self.path) as file:
-            np.savez(file, **arrays)
+        try:
+            with replacing(self.path) as file:
+                np.savez(file, **arrays)
+            self.refused = False
+        except OSError as error:
+            if not self.refused:
+                warnings.warn(
+                    f"The checkpoint {self.path} could not be written: {error.strerror or error}. "
+                    "The fit is not affected, and tries again.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+            self.refused = True
         self.saved_at = time.monotonic()
+        return not self.refused
+
+    def finish(self, monitor: Monitor) -> None:
+        """Save the end of the fit. No later write would make up for this one, so try twice."""
+        if not self.save(monitor) and not self.save(monitor):
+            warnings.warn(
+                f"The end of the fit is not in the checkpoint {self.path}, which still cannot be "
+                "written. Keep the result with kfjax.save.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     def restore(self, monitor: Monitor) -> None:
         """Put the monitor as it was saved, if the file exists."""

@@ -2,17 +2,15 @@
 
 import os
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
-import optax
 
 from kfjax._execution.data import Data
 from kfjax._execution.problem import Problem
 from kfjax._learning.batches import Batches
 from kfjax._learning.checkpoint import Checkpoint
 from kfjax._learning.em import EM, EMSteps
-from kfjax._learning.gradient_steps import GradientSteps
 from kfjax._learning.iterate import iterate
 from kfjax._learning.monitor import Monitor, progress_bar
 from kfjax._learning.objective import Objective, Penalty, couples_tracks
@@ -28,6 +26,9 @@ from kfjax._model.arrays import as_count
 from kfjax._model.faults import NumericalWarning
 from kfjax._model.model import Model
 
+if TYPE_CHECKING:
+    import optax
+
 
 def fit(
     model: Model,
@@ -36,7 +37,7 @@ def fit(
     times: Any = None,
     inputs: Any = None,
     method: Method | None = None,
-    optimizer: optax.GradientTransformation | EM | None = None,
+    optimizer: "optax.GradientTransformation | EM | None" = None,
     penalty: Penalty | None = None,
     starts: Starts = 1,
     batch_size: int | None = None,
@@ -99,7 +100,7 @@ def fit(
             monitor.listeners.append(file)
         ending = search(objective, optimise, points, monitor)
     if file is not None:
-        file.save(monitor)
+        file.finish(monitor)
     ids = data.ids if source.tracks == len(data.lengths) else None
     result = Fit(system, objective, ending, monitor.history, observations, ids)
     if peers and space.shared <= MOST_COORDINATES:
@@ -123,6 +124,8 @@ def _optimiser(
     if isinstance(optimizer, EM):
         em = EMSteps(objective, problem, data)
         return lambda monitor: iterate(em, objective, tolerance or 1e-2, monitor)
+    from kfjax._learning.gradient_steps import GradientSteps  # optax is slow to import
+
     return lambda monitor: iterate(
         GradientSteps(optimizer, objective, observations, batches, monitor),
         objective,

@@ -31,6 +31,7 @@ class GradientSteps:
         self.weight = objective.fits / observations
         self.alive = np.isfinite(monitor.current.value)
         fresh = optimizer.init(jax.device_put(self._tree(monitor.current.x)))
+        _refuse_lookahead(fresh)
         self.state = _restored(fresh, monitor.state)
 
     def __call__(self, point: Point) -> Vector:
@@ -66,6 +67,17 @@ class GradientSteps:
     def _vector(self, tree: Any) -> Vector:
         space = self.objective.space
         return space.pack(np.asarray(tree[p.name], float) for p in space.parameters)
+
+
+def _refuse_lookahead(state: Any) -> None:
+    def is_lookahead(node: Any) -> bool:
+        return isinstance(node, optax.LookaheadState)
+
+    if any(map(is_lookahead, jax.tree.leaves(state, is_leaf=is_lookahead))):
+        raise ValueError(
+            "optimizer cannot be optax.lookahead, which needs a fast and a slow copy of the "
+            "parameters, while fit keeps one. Pass the fast optimiser alone."
+        )
 
 
 def _restored(fresh: Any, saved: list[np.ndarray]) -> Any:

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from tqdm import tqdm
 
 from kfjax._learning.objective import Point
+from kfjax._learning.progress import is_terminal, open_bar
 from kfjax._learning.verdict import Ending
 
 
@@ -52,13 +52,16 @@ class Monitor:
 @contextlib.contextmanager
 def progress_bar(progress: bool | None) -> Iterator[Callable[[Monitor], None]]:
     """A listener that draws a bar. With None, only where someone watches, once it is slow."""
-    if progress is False:
+    notebook = "ipykernel" in sys.modules
+    stream = sys.stdout if notebook else sys.stderr  # a notebook shows stderr as a warning, in red
+    delay = 0
+    if progress is None:
+        progress = notebook or is_terminal(stream)
+        delay = 2
+    if not progress:
         yield lambda _: None
         return
-    notebook = "ipykernel" in sys.modules
-    hidden, wait = False if progress or notebook else None, 0 if progress else 2
-    file = sys.stdout if notebook else sys.stderr  # a notebook shows stderr as a warning, in red
-    with tqdm(desc="Fitting", unit=" steps", disable=hidden, delay=wait, file=file) as bar:
+    with open_bar(stream, desc="Fitting", unit=" steps", delay=delay) as bar:
 
         def show(monitor: Monitor) -> None:
             start = f"start {monitor.start + 1}, " if monitor.start else ""
