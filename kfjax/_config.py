@@ -1,7 +1,6 @@
 """JAX's global configuration, which only `setup` touches, and kfjax's own tuning."""
 
 import contextlib
-import contextvars
 import dataclasses
 import functools
 import math
@@ -9,16 +8,11 @@ import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.core
 from jax.extend.core import get_opaque_trace_state
-
-# Earlier versions drop barriers before they fuse, and do not vectorise a variadic reduction.
-MODERN_XLA = jax.__version_info__ >= (0, 12)
-# With this, XLA compiles a whole loop into one kernel. It is the default from JAX 0.12 on.
-_WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
-_EXTRA_OPTIONS = "--xla_backend_extra_options="
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -53,13 +47,10 @@ def setup(x64: bool = True, cores: int | None = None) -> None:
     if cores is not None:
         _requested_cores = cores
     _available_cores.cache_clear()
-    started = _has_started()
-    if not started:  # XLA would not read a later flag, yet plans would count on it
-        _compile_whole_loops()
     if cores is None and _device_count_is_set():
         return
     wanted = allowed_cores()
-    if not started:
+    if not _has_started():
         jax.config.update("jax_num_cpu_devices", wanted)
     elif jax.default_backend() == "cpu" and (running := jax.local_device_count()) != wanted:
         warnings.warn(
@@ -157,21 +148,6 @@ def is_eager() -> bool:
     return get_opaque_trace_state() == _UNTRANSFORMED
 
 
-def compiles_whole_loops() -> bool:
-    return MODERN_XLA or _WHOLE_LOOPS.split("=")[0] in os.environ.get("XLA_FLAGS", "")
-
-
-def _compile_whole_loops() -> None:
-    flags = os.environ.get("XLA_FLAGS", "")
-    if _WHOLE_LOOPS.split("=")[0] in flags:
-        return
-    if _EXTRA_OPTIONS in flags:
-        flags = flags.replace(_EXTRA_OPTIONS, f"{_EXTRA_OPTIONS}{_WHOLE_LOOPS},")
-    else:
-        flags = f"{flags} {_EXTRA_OPTIONS}{_WHOLE_LOOPS}".strip()
-    os.environ["XLA_FLAGS"] = flags
-
-
 @dataclasses.dataclass(frozen=True)
 class Tuning:
     """How to run a batch. None leaves the choice to kfjax."""
@@ -181,11 +157,12 @@ class Tuning:
     devices: tuple[object, ...] = ()
 
 
-_tuning = contextvars.ContextVar("tuning", default=Tuning())  # noqa: B039
+# Part of the key of each of JAX's caches, so that it also reaches a function that has been compiled.
+_tuning: Any = jax.make_user_context(default_value=Tuning())
 
 
 def current_tuning() -> Tuning:
-    return _tuning.get()
+    return _tuning.value
 
 
 @contextlib.contextmanager
@@ -193,16 +170,13 @@ def tuning(*, unroll: bool | None = None, block: int | None = None) -> Iterator[
     """Within this context, override how kfjax runs batches. Results change only by rounding.
 
     Args:
-        unroll: Whether to rewrite small matrices entry by entry. By default this is done on a CPU,
-            as far as the amount of data repays the compilation.
-        block: How many tracks run together. The default suits a CPU's cache; on an accelerator it
-            is the whole batch.
+        unroll: Whether to compile native kernels on a CPU, as is the default. With False, every
+            run is a plain JAX program: `lax.scan` over the steps, under `vmap`.
+        block: How many tracks that plain program runs together. The default is 64 on a CPU, and
+            the whole batch on an accelerator. With 1, a native kernel too runs them one at a time.
     """
     if block is not None and (not isinstance(block, int) or block < 1):
         raise ValueError(f"block must be a whole number of at least 1, but is {block!r}.")
     changes = {k: v for k, v in (("unroll", unroll), ("block", block)) if v is not None}
-    token = _tuning.set(dataclasses.replace(_tuning.get(), **changes))
-    try:
+    with _tuning(dataclasses.replace(_tuning.value, **changes)):
         yield
-    finally:
-        _tuning.reset(token)

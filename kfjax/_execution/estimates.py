@@ -1,13 +1,14 @@
 """The result of a run."""
 
 import dataclasses
+import functools
+import math
 import warnings
 from collections.abc import Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -39,9 +40,6 @@ class Estimates:
     own length. In the arrays of ragged tracks, a track that has ended holds its last estimate.
     Whatever was named in `keep` is an attribute too, with a row for each step.
 
-    How ragged tracks are stored depends on the call, and on whether it is under `jit`. So compare
-    or combine the attributes of two such results, rather than the pytrees.
-
     Attributes:
         log_likelihood: Of each track's measurements; NaN if it failed.
         fault: Why each track failed, as a code of `Fault`; 0 if it did not.
@@ -53,9 +51,9 @@ class Estimates:
     log_likelihood: Float[Array, "*tracks"]
     fault: Int[Array, "*tracks"]
     failed_step: Int[Array, "*tracks"]
-    _groups: tuple[dict[str, Array], ...]
-    # Of ragged tracks: each one's length, row among those of all the groups, and first step there.
-    _layout: tuple[bytes, bytes, bytes] | None = dataclasses.field(metadata=STATIC)
+    _fields: dict[str, Array]
+    # If the tracks are ragged, their lengths. The fields then hold them end to end.
+    _lengths: bytes | None = dataclasses.field(metadata=STATIC)
     names: tuple[str, ...] | None = dataclasses.field(metadata=STATIC)
     ids: tuple[Hashable, ...] | None = dataclasses.field(metadata=STATIC)
     _start_with_y: _Aside = dataclasses.field(metadata=STATIC, default=_Aside(True))
@@ -83,31 +81,22 @@ class Estimates:
     @property
     def fields(self) -> tuple[str, ...]:
         """The names of the arrays that have a row for each step."""
-        return tuple(self._groups[0])
+        return tuple(self._fields)
 
     @property
     def lengths(self) -> Int[np.ndarray, "*tracks"]:
         """The number of steps in each track."""
-        if self._layout is not None:
-            return np.broadcast_to(np.frombuffer(self._layout[0], np.int64), self.fault.shape)
+        if self._lengths is not None:
+            return np.broadcast_to(np.frombuffer(self._lengths, np.int64), self.fault.shape)
         shape = self.fault.shape
-        return np.full(shape, next(iter(self._groups[0].values())).shape[len(shape)])
+        return np.full(shape, next(iter(self._fields.values())).shape[len(shape)])
 
     def rows(self, field: str) -> np.ndarray:
         """A field for the real steps of all the tracks, end to end, as for a table."""
-        parts, rank = [np.asarray(x) for x in self._parts(field)], self.fault.ndim
-        if self._layout is None:
-            return parts[0].reshape(-1, *parts[0].shape[rank + 1 :])
-        if rank > 1:
-            return np.concatenate([member.rows(field) for member in self])
-        lengths, (group, row, first) = self.lengths, self._whereabouts()
-        result = np.empty((lengths.sum(), *parts[0].shape[2:]), parts[0].dtype)
-        track = np.repeat(np.arange(len(lengths)), lengths)
-        step = np.arange(len(track)) - (np.cumsum(lengths) - lengths - first)[track]
-        for i, part in enumerate(parts):
-            here = group[track] == i
-            result[here] = part[row[track[here]], step[here]]
-        return result
+        stored = np.asarray(self._stored(field))
+        leading = self.fault.ndim + (self._lengths is None)
+        rows = stored.reshape(math.prod(stored.shape[:leading]), *stored.shape[leading:])
+        return rows if self._lengths is None else rows.copy()
 
     def explain(self) -> str:
         """Which tracks failed, at which step and why, in words."""
@@ -130,16 +119,15 @@ class Estimates:
         if (not isinstance(track, int | np.integer) and np.ndim(track)) or isinstance(track, slice):
             raise TypeError("Index estimates by one track's number, or index .mean and .cov.")
         track = range(len(self))[track]
-        if self._layout is not None and self.fault.ndim > 1:  # the first axis is that of a vmap
+        if self._lengths is not None and self.fault.ndim > 1:  # the first axis is that of a vmap
             return jax.tree.map(lambda x: _index(x, track), self)
-        group, at = 0, (track,)
-        if self._layout is not None:
-            group, row, first = map(int, self._whereabouts(track))
-            at = row, slice(first, first + int(self.lengths[track]))
-        fields = {name: _index(x, at) for name, x in self._groups[group].items()}
+        at: Any = track
+        if self._lengths is not None:
+            at = slice(*_bounds(self._lengths)[track : track + 2])
+        fields = {name: _index(x, at) for name, x in self._fields.items()}
         totals = self.log_likelihood, self.fault, self.failed_step
         total, fault, step = (_index(x, track) for x in totals)
-        return Estimates(total, fault, step, (fields,), None, self.names, None, self._start_with_y)
+        return Estimates(total, fault, step, fields, None, self.names, None, self._start_with_y)
 
     def __repr__(self) -> str:
         if not all(map(eqx.is_array, jax.tree.leaves(self))) or is_traced(self):
@@ -154,42 +142,42 @@ class Estimates:
         states = f"; states {', '.join(self.names)}" if self.names else ""
         return f"Estimates({size}{states}; {total}; with {', '.join(self.fields)})"
 
-    def _parts(self, name: str) -> list[Array]:
+    def _stored(self, name: str) -> Array:
         if name == "std":
-            variances = [jnp.diagonal(cov, axis1=-2, axis2=-1) for cov in self._parts("cov")]
-            return [jnp.sqrt(jnp.maximum(v, 0)) for v in variances]
-        if name not in self._groups[0]:
+            cov = self._stored("cov")
+            xp = namespace(cov)
+            variances = xp.diagonal(xp.asarray(cov), axis1=-2, axis2=-1)
+            return _in_jax(xp.sqrt(xp.maximum(variances, 0)))
+        if name not in self._fields:
             raise AttributeError(
                 f"These estimates hold {', '.join(self.fields)}, but no {name!r}. Details such as "
                 f"innovations are kept only on request: filter(..., keep=[{name!r}])."
             )
-        return [group[name] for group in self._groups]
+        return self._fields[name]
 
     def _field(self, name: str) -> Array:
-        parts = self._parts(name)
-        if self._layout is None:
-            return parts[0]
-        if self.fault.ndim > 1:
-            return jax.vmap(lambda member: member._field(name))(self)
-        xp, lengths, (group, row, first) = namespace(parts), self.lengths, self._whereabouts()
-        rows, steps = np.array([x.shape[:2] for x in parts]).T
-        starts = (np.cumsum(rows * steps) - rows * steps)[group] + row * steps[group] + first
-        at = starts[:, None] + xp.minimum(xp.arange(lengths.max())[None], lengths[:, None] - 1)
-        flat = [xp.asarray(x).reshape(len(x) * x.shape[1], *x.shape[2:]) for x in parts]
-        return jnp.asarray(xp.take(xp.concatenate(flat) if len(flat) > 1 else flat[0], at, 0))
+        stored = self._stored(name)
+        if self._lengths is None:
+            return stored
+        xp, bounds = namespace(stored), _bounds(self._lengths)
+        steps = xp.arange(np.diff(bounds).max())[None]
+        rows = xp.minimum(bounds[:-1, None] + steps, bounds[1:, None] - 1)
+        return _in_jax(xp.take(xp.asarray(stored), rows, self.fault.ndim - 1))
 
-    def _whereabouts(self, which: Any = slice(None)) -> tuple[np.ndarray, ...]:
-        """The group of each of these ragged tracks, and its row and first step there."""
-        assert self._layout is not None
-        order, first = (np.frombuffer(x, np.int64)[which] for x in self._layout[1:])
-        firsts = np.cumsum([0, *(len(next(iter(group.values()))) for group in self._groups)])
-        group = np.searchsorted(firsts, order, side="right") - 1
-        return group, order - firsts[group], first
+
+@functools.lru_cache(maxsize=4)
+def _bounds(lengths: bytes) -> np.ndarray:
+    """The first row of each ragged track, and then the number of rows."""
+    return np.append(0, np.cumsum(np.frombuffer(lengths, np.int64)))
+
+
+def _in_jax(array: AnyArray) -> Array:
+    return jax.device_put(array) if isinstance(array, np.ndarray | np.generic) else array
 
 
 def _index(array: AnyArray, at: Any) -> Array:
     # Through NumPy, because JAX would compile a slice for each length of track.
-    return array[at] if is_traced(array) else jnp.asarray(np.asarray(array)[at])
+    return array[at] if is_traced(array) else _in_jax(np.asarray(array)[at])
 
 
 def may_start_with_y(estimates: Estimates) -> bool:
@@ -201,7 +189,7 @@ def last_steps(estimates: Estimates, count: int) -> Estimates:
     """The last steps of each track of a batch."""
     at = np.arange(len(estimates))[:, None], estimates.lengths[:, None] + np.arange(-count, 0)
     fields = {name: _index(estimates._field(name), at) for name in estimates.fields}
-    return dataclasses.replace(estimates, _groups=(fields,), _layout=None)
+    return dataclasses.replace(estimates, _fields=fields, _lengths=None)
 
 
 def from_rows(
@@ -212,27 +200,17 @@ def from_rows(
     ids: tuple[Hashable, ...] | None,
 ) -> Estimates:
     """Estimates whose fields hold the tracks end to end. `totals` are their first attributes."""
-    layout = _layout_of(lengths, np.zeros_like(lengths), np.cumsum(lengths) - 1)
-    return Estimates(*totals, ({k: x[None] for k, x in fields.items()},), layout, names, ids)
+    return Estimates(*totals, fields, lengths.astype(np.int64).tobytes(), names, ids)  # type: ignore
 
 
-def _layout_of(
-    lengths: np.ndarray, order: np.ndarray, ends: np.ndarray | None
-) -> tuple[bytes, bytes, bytes]:
-    first = np.zeros_like(lengths) if ends is None else ends + 1 - lengths
-    lengths, order, first = (x.astype(np.int64) for x in (lengths, order, first))
-    return lengths.tobytes(), order.tobytes(), first.tobytes()
-
-
-def collect(problem: Problem, data: Data, outcomes: list[Outcome]) -> Estimates:
-    """The outcomes of a problem's groups, as estimates. Warns of failures, unless traced."""
-    columns = zip(*(outcome[:3] for outcome in outcomes), strict=True)
-    total, fault, step = problem.each_by_track([list(column) for column in columns])
-    order = problem.order
-    layout = None if order is None else _layout_of(data.lengths, order, problem.ends)
-    groups = tuple(outcome.fields for outcome in outcomes)
+def collect(problem: Problem, data: Data, outcome: Outcome) -> Estimates:
+    """The outcome of a problem, as estimates. Warns of failures, unless traced."""
+    total, fault, step, fields, _ = outcome
+    lengths = data.lengths.astype(np.int64).tobytes() if problem.layout.sizes.ragged else None
     names, start_with_y = problem.labels
-    estimates = Estimates(total, fault, step, groups, layout, names, data.ids, _Aside(start_with_y))
+    estimates = Estimates(
+        total, fault, step, fields, lengths, names, data.ids, _Aside(start_with_y)
+    )
     if not is_traced(fault) and np.count_nonzero(np.asarray(fault)):
         warnings.warn(estimates.explain(), NumericalWarning, stacklevel=4)
     return estimates

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from kfjax._execution.launch import cast
 from kfjax._inference.patterns import Pattern, impose, pattern_of
+from kfjax._inference.track import cast
 from kfjax._model.arrays import is_traced
 from kfjax._model.checks import check_values
 from kfjax._model.functions import untraced
@@ -60,7 +60,7 @@ def _shape(structure: Any, patterns: tuple[Any, ...], *rest: Any) -> FlatShape:
 class Flat(NamedTuple):
     shape: FlatShape
     arrays: tuple[Array, ...]  # the first holds all the small arrays of floats
-    lists: tuple[Any, ...] | None  # the same, if they are concrete and small
+    on_host: tuple[np.ndarray, ...] | None  # the same, if they are concrete
     routines: dict[Any, Any]  # the steps that this model has taken; comparing shapes takes longer
 
 
@@ -80,14 +80,10 @@ def flattened(model: Model) -> Flat:
     patterns = tuple(pattern_of(place, leaf) for place, leaf in values)
     apart = [jnp.asarray(x) for _, x in values if not _packs(x)]
     types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in apart)
-    arrays, lists = (jnp.asarray(packed), *apart), None
-    if not is_traced(arrays) and all(_is_listable(x) for x in apart):
-        lists = tuple(x.tolist() for x in arrays)
-    return Flat(_shape(jax.tree.structure(model), patterns, layout, types), arrays, lists, {})
-
-
-def _is_listable(array: Array) -> bool:
-    return array.size <= _MOST_PACKED and isinstance(array.dtype, np.dtype)  # and no random key
+    arrays, on_host = (jax.device_put(packed), *apart), None
+    if not is_traced(arrays) and all(isinstance(x.dtype, np.dtype) for x in apart):  # no random key
+        on_host = tuple(map(np.asarray, arrays))
+    return Flat(_shape(jax.tree.structure(model), patterns, layout, types), arrays, on_host, {})
 
 
 def _packs(leaf: Any) -> bool:

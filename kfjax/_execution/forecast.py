@@ -100,7 +100,7 @@ def forecast(
 
     whole = read_data(assemble(longer, lengths + steps, data.ids), None, None)
     whole = dataclasses.replace(whole, steps_ahead=steps)
-    problem = prepare(model, whole, method, may_chain=True)
+    problem = prepare(model, whole, method)
     run = estimate(problem, whole, Filter(fields(problem, ["measurement_mean", "measurement_cov"])))
     if rows.t is not None and update_reads_dt(problem.model.sensor, problem.method):
         _check_even(data, rows.t[ends - 1], lead)

@@ -9,14 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from kfjax._execution.data import read_data
-from kfjax._execution.launch import Kernel
 from kfjax._execution.problem import prepare
 from kfjax._execution.run import estimate
 from kfjax._execution.simulate import key_at, split_key
 from kfjax._forms.smoothing import Means, Pull
 from kfjax._inference.iterated import smoother_for
 from kfjax._inference.parallel import in_parallel
-from kfjax._inference.track import Frame, Outcome, Track
+from kfjax._inference.track import Frame, Outcome, Track, TrackFunction
 from kfjax._methods.bank import BankFilter
 from kfjax._methods.method import Details, Method
 from kfjax._methods.parallel import Parallel
@@ -84,7 +83,7 @@ class _Sampler:
     smoother's errors are distributed as the state is about its smoothed mean.
     """
 
-    smoother: Kernel
+    smoother: TrackFunction
     samples: int
 
     def __call__(self, track: Track) -> Outcome:

@@ -2,95 +2,186 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from kfjax._config import Tuning, current_tuning
+from kfjax._compiler.arrays import STEPS
+from kfjax._compiler.kernel import Port
+from kfjax._config import Tuning, current_tuning, is_eager
 from kfjax._execution.cautions import warn_of_mistakes
-from kfjax._execution.chains import chained, for_chains
 from kfjax._execution.data import Data
-from kfjax._execution.groups import Group, group
-from kfjax._execution.launch import Job, Kernel, launch
+from kfjax._execution.dispatch import run_now, to_jax
+from kfjax._execution.layout import Layout
+from kfjax._execution.primitive import keeps_own_gradients, run_task
+from kfjax._execution.readings import readings_of
 from kfjax._execution.system import Labels, System, system_of
+from kfjax._execution.tasks import LOG_LIKELIHOOD, Gradient, Positions, Pullback, Values
 from kfjax._execution.unused import uses_of
 from kfjax._inference.parallel import in_parallel
 from kfjax._inference.patterns import Pattern
 from kfjax._inference.sequential import likelihood
-from kfjax._inference.track import Outcome
+from kfjax._inference.track import Outcome, Readings, Track, TrackFunction, cast
 from kfjax._methods.method import Method
 from kfjax._methods.parallel import Parallel
-from kfjax._model.arrays import AnyArray, namespace
+from kfjax._model.arrays import AnyArray, is_traced, namespace
 from kfjax._model.model import Model
 from kfjax._model.places import Place, placed, places
 from kfjax._model.values import Static
 from kfjax._numerics.records import STATIC, record
 
+_MOST_TASKS = 256  # that stay traced
+
 
 @record
 class Problem:
-    """A pytree, so a whole fit can be compiled around it, once for each shape of data."""
+    """All that a function of one track needs, for every track of a batch."""
 
     model: Model
     method: Method
-    extra: Any  # whatever else a kernel needs; it may hold PerTrack and PerStep values
-    groups: tuple[Group, ...]
-    order: AnyArray | None  # each track's row among those of all the groups
-    ends: AnyArray | None  # its last step there, if the rows are chains
+    extra: Any  # whatever else the function needs; it may hold PerTrack and PerStep values
+    readings: Readings
+    layout: Layout
+    members: np.ndarray | None  # of a subset: each track's index in the model's PerTrack values
     patterns: tuple[Pattern | None, ...] = dataclasses.field(metadata=STATIC)
     labels: Labels = dataclasses.field(metadata=STATIC)
     dtype: Any = dataclasses.field(metadata=STATIC)
     tuning: Tuning = dataclasses.field(metadata=STATIC)
 
-    def run(self, kernel: Kernel, *, batched: bool = True) -> list[Outcome]:
-        """The outcome for each group, with a leading axis of its tracks if `batched`."""
-        outcomes, tuning = [], self.tuning
-        if isinstance(self.method, Parallel):  # its long axis is time, which the rewrite cannot use
-            kernel, tuning = in_parallel(kernel), dataclasses.replace(tuning, unroll=False)
+    def run(self, function: TrackFunction, *, batched: bool = True) -> Outcome:
+        """The outcome for every track, as `Layout` describes. It need not be `batched` for one."""
+        task, args = self._task(function)
+        if is_eager() and not is_traced(args):
+            results = run_now(task, self.layout, args, self.tuning)
+            results = results if batched else [x[0] for x in results]
+            return task.structure.unflatten(to_jax(results, args, self.tuning))
+        # JAX 0.10 remembers an array's precision by its identity, even if x64 has changed.
+        args = [x.view() if type(x) is np.ndarray else x for x in args]
+        results = run_task(task, self.layout, args, self.tuning)
+        return task.structure.unflatten(results if batched else [x[0] for x in results])
+
+    def score(self, moved: Positions, weights: np.ndarray) -> tuple[Outcome, list[np.ndarray]]:
+        """Each track's likelihood, and the gradient of their weighted sum, for concrete values.
+
+        The gradient is in the `moved` leaves of the model and the method. A failed track adds
+        nothing to it.
+        """
+        task, args = self._task(likelihood)
+        run = functools.partial(run_now, layout=self.layout, tuning=self.tuning)
+        if keeps_own_gradients(task, moved):
+            results = list(map(np.asarray, run(task.derived(Gradient, moved), args=args)))
+            gradients = []
+            for i, own in zip(moved, results[len(task.outputs) :], strict=True):
+                terms = own * weights.reshape(-1, *[1] * (own.ndim - 1))
+                gradients.append(terms if task.inputs[i].per_track else terms.sum(0))
+        else:
+            results = list(map(np.asarray, run(task, args=args)))
+            pullback = task.derived(Pullback, moved, (LOG_LIKELIHOOD,))
+            gradients = run(pullback, args=[*args, weights.astype(self.dtype)])
         leaves, structure = self.flat
-        varies = self.order is not None and any(place.leading for place in places(structure))
-        for part in self.groups:
-            own = _cut_to(part, places(structure), leaves) if varies else leaves
-            if part.members is not None and part.index is None:  # only a chain looks them up
-                part = dataclasses.replace(part, members=None)
-            rows, layout = jax.tree.flatten(part)
-            job = Job(kernel, structure, layout, self.patterns, self.dtype, tuning, batched)
-            outcomes.append(launch(job, own + rows, *part.shape[:2]))
-        return outcomes
+        whole = [
+            self._scattered(places(structure)[i], np.asarray(gradient), leaves[i].shape)
+            for i, gradient in zip(moved, gradients, strict=True)
+        ]
+        return task.structure.unflatten(results[: len(task.outputs)]), whole
 
     @functools.cached_property
     def flat(self) -> tuple[list[Any], Any]:
         """The leaves and the structure of `(model, method, extra)`."""
         return jax.tree.flatten((self.model, self.method, self.extra))
 
-    def by_track(self, values: list[Array]) -> Array:
-        """One array in the order of the tracks, from one for each group."""
-        return self.each_by_track([values])[0]
+    def _task(self, function: TrackFunction) -> tuple[Values, list[Any]]:
+        """The traced function, and its arguments."""
+        if isinstance(self.method, Parallel):
+            function = in_parallel(function)
+        leaves, of_system = self.flat
+        if self.members is not None or self.layout.sizes.ragged:
+            leaves = [self._gathered(*pair) for pair in zip(places(of_system), leaves, strict=True)]
+        rows, of_readings = jax.tree.flatten(self.readings)
+        structure, args = _joined(of_system, of_readings), leaves + rows
+        sizes = self.layout.sizes
+        ports = tuple(
+            _port(*pair, sizes.ragged) for pair in zip(places(structure), args, strict=True)
+        )
+        lengths = [steps for _, steps in sizes.buckets or ()] or [sizes.batch.longest]
+        task = _traced(function, structure, self.patterns, self.dtype, ports, lengths)
+        return task, [*task.captured, *args]
 
-    def each_by_track(self, columns: list[list[Array]]) -> list[Array]:
-        """The same for several arrays at once, which is quicker."""
-        if self.order is None:
-            return [values[0] for values in columns]
-        xp = namespace(columns, self.order)
-        at = self.order if self.ends is None else (self.order, self.ends)
-        joined = [(xp.concatenate(x) if len(x) > 1 else xp.asarray(x[0]))[at] for x in columns]
-        return joined if xp is jnp else _to_jax(joined)
+    def _index(self, place: Place, steps: int) -> Any:
+        """Where the rows of a run are, in a PerTrack value of the model with this many steps."""
+        if not place.per_step:
+            return slice(None) if self.members is None else self.members
+        if not self.layout.sizes.ragged:
+            longest = self.layout.sizes.batch.longest
+            track, step = np.ogrid[: self.layout.sizes.batch.tracks, :longest]
+        else:
+            track, step = self.layout.rows()
+        return track if self.members is None else self.members[track], step.clip(max=steps - 1)
 
-    def log_likelihood(self) -> Float[Array, " tracks"]:
-        """Each track's log-likelihood, NaN if it fails. A failed track has a zero gradient."""
-        return self.by_track([outcome.log_likelihood for outcome in self.run(likelihood)])
+    def _gathered(self, place: Place, leaf: AnyArray) -> AnyArray:
+        """A value of the model, laid out as the tracks are."""
+        if not place.per_track:
+            return leaf[: self.layout.sizes.batch.longest] if place.per_step else leaf
+        return namespace(leaf).asarray(leaf)[self._index(place, leaf.shape[int(place.per_step)])]
+
+    def _scattered(self, place: Place, gradient: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The transpose of `_gathered`."""
+        if self.members is None and gradient.shape == shape:
+            return gradient
+        total = np.zeros(shape)
+        if place.per_track:
+            np.add.at(total, self._index(place, shape[int(place.per_step)]), gradient)
+        else:
+            total[tuple(map(slice, gradient.shape))] = gradient
+        return total
 
 
-def prepare(
-    model: Model, data: Data, method: Method | None, extra: Any = None, *, may_chain: bool = False
-) -> Problem:
-    """Check that the model fits the data, and lay both out.
+@functools.lru_cache(maxsize=_MOST_TASKS)
+def _joined(of_system: Any, of_readings: Any) -> Any:
+    """The structure of `(model, method, extra, readings)`."""
+    return jax.tree_util.treedef_tuple([*of_system.children(), of_readings])
 
-    Only the plain filter, smoother and likelihood can run chains, and so say `may_chain`.
-    """
+
+def _port(place: Place, x: AnyArray, ragged: bool) -> Port:
+    dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
+    if not place.per_step:
+        return Port(x.shape[place.leading :], dtype, place.per_track)
+    return Port((STEPS, *x.shape[1 if ragged else place.leading :]), dtype, place.per_track)
+
+
+@functools.lru_cache(maxsize=_MOST_TASKS)
+def _slot_for(*_: Any) -> list[Values]:
+    """Holds the task that has been traced for these arguments, if there is one."""
+    return []
+
+
+def _traced(
+    function: TrackFunction,
+    structure: Any,
+    patterns: tuple[Pattern | None, ...],
+    dtype: Any,
+    ports: tuple[Port, ...],
+    lengths: Sequence[int],
+) -> Values:
+    def for_one_track(steps: int, *leaves: Array) -> Outcome:
+        return function(Track(cast(leaves, places(structure), dtype), structure, patterns, steps))
+
+    x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+    shapes = tuple((x.per_step, x.shape[x.per_step :], x.dtype, x.per_track) for x in ports)
+    slot = _slot_for(function, structure, patterns, dtype, shapes, x64)
+    if slot:
+        return slot[0]
+    task = Values(for_one_track, ports, lengths)
+    if not task.captured:
+        slot.append(task)
+    return task
+
+
+def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) -> Problem:
+    """Check that the model fits the data, and lay both out."""
     system = system_of(model, method)
     values = system.values if extra is None else system.values + placed(extra)
     for place, leaf in values:
@@ -99,18 +190,17 @@ def prepare(
     dtype = working_dtype(data.rows.y, system, extra)
     uses = uses_of(system.model, system.leaves_with_nan, data)
     warn_of_mistakes(system, data, dtype)
-    chains = chained(system, data) if may_chain else None
-    groups, order, ends = group(data, system.shares_covariances, chains)
+    layout = Layout.of(data.lengths)
+    readings = readings_of(data, layout, system.shares_covariances)
     if uses is not None:
-        groups = tuple(dataclasses.replace(part, uses=Static(uses)) for part in groups)
+        readings = dataclasses.replace(readings, uses=Static(uses))
     tuning = current_tuning()
     tuning = dataclasses.replace(tuning, devices=data.devices) if data.devices else tuning
     model, method, patterns = system.model, system.method, system.patterns
     problem = Problem(
-        model, method, extra, groups, order, ends, patterns, system.labels, dtype, tuning
+        model, method, extra, readings, layout, None, patterns, system.labels, dtype, tuning
     )
-    # Arrays that were made under a mesh would stay on it.
-    if extra is None and not jax.sharding.get_abstract_mesh().axis_names:
+    if extra is None:
         vars(problem)["flat"] = system.flat
     return problem
 
@@ -120,28 +210,6 @@ def working_dtype(y: AnyArray, system: System, extra: Any) -> Any:
     single = y.dtype.itemsize <= 4 and system.is_single_precision
     single = single and all(x.dtype != np.float64 for x in jax.tree.leaves(extra))
     return np.dtype(np.float32) if single else jax.dtypes.canonicalize_dtype(np.float64)
-
-
-@jax.jit
-def _to_jax(arrays: list[AnyArray]) -> list[Array]:
-    """In one call, and one compilation. `jnp.asarray` takes one of each for every array."""
-    return [jnp.asarray(x) for x in arrays]
-
-
-def _cut_to(part: Group, where: tuple[Place, ...], leaves: list[Any]) -> list[Any]:
-    """The values that vary over tracks and steps, for just the tracks and steps of one group."""
-
-    def cut(place: Place, leaf: AnyArray) -> AnyArray:
-        if part.index is not None:
-            return for_chains(part, place, leaf)
-        xp = namespace(leaf, part.members)
-        leaf = xp.asarray(leaf)
-        if place.per_step:
-            axis = int(place.per_track)
-            leaf = xp.take(leaf, np.minimum(np.arange(part.shape[1]), leaf.shape[axis] - 1), axis)
-        return xp.take(leaf, part.members, 0) if place.per_track else leaf
-
-    return [cut(p, x) if p.leading else x for p, x in zip(where, leaves, strict=True)]
 
 
 def _check_axes(place: Place, leaf: AnyArray, data: Data) -> None:

@@ -7,11 +7,11 @@ from jaxtyping import Array, Float
 
 from kfjax._execution.data import Data, read_data
 from kfjax._execution.estimates import Estimates, collect
-from kfjax._execution.launch import Kernel
 from kfjax._execution.problem import Problem, prepare
 from kfjax._inference.fixed_lag import fixed_lag
 from kfjax._inference.iterated import smoother_for
 from kfjax._inference.sequential import Filter, likelihood
+from kfjax._inference.track import TrackFunction
 from kfjax._methods.method import Method
 from kfjax._model.model import Model
 
@@ -42,7 +42,7 @@ def filter(
             next) and whatever the method adds. What is not kept is not computed.
     """
     data = read_data(y, times, inputs)
-    problem = prepare(model, data, method, may_chain=True)
+    problem = prepare(model, data, method)
     return estimate(problem, data, Filter(fields(problem, keep)))
 
 
@@ -66,9 +66,10 @@ def smooth(
     that delay. It costs about `lag` times the backward pass.
     """
     data = read_data(y, times, inputs)
-    problem = prepare(model, data, method, may_chain=lag is None)
+    problem = prepare(model, data, method)
     if lag is not None:
-        return estimate(problem, data, fixed_lag(problem.method, fields(problem, keep), lag))
+        smoother = fixed_lag(problem.method, fields(problem, keep), lag, data.lengths.max())
+        return estimate(problem, data, smoother)
     return estimate(problem, data, smoother_for(problem.method, fields(problem, keep)))
 
 
@@ -81,7 +82,7 @@ def log_likelihood(
     to score a model, and its gradient needs the memory of only a block of tracks.
     """
     data = read_data(y, times, inputs)
-    return estimate(prepare(model, data, method, may_chain=True), data, likelihood).log_likelihood
+    return estimate(prepare(model, data, method), data, likelihood).log_likelihood
 
 
 def fields(problem: Problem, keep: Iterable[str]) -> tuple[str, ...]:
@@ -90,6 +91,6 @@ def fields(problem: Problem, keep: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted({"mean", "cov", *problem.method.kept, *keep}))
 
 
-def estimate(problem: Problem, data: Data, kernel: Kernel) -> Estimates:
-    """Run any kernel, and gather its outcomes."""
-    return collect(problem, data, problem.run(kernel, batched=data.batched))
+def estimate(problem: Problem, data: Data, function: TrackFunction) -> Estimates:
+    """Run any function of one track, and gather its outcome."""
+    return collect(problem, data, problem.run(function, batched=data.batched))

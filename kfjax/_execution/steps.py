@@ -11,10 +11,10 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
-from kfjax._backend.unroll import Program
 from kfjax._config import current_tuning
 from kfjax._execution.cautions import warn_of_ignored_inputs
 from kfjax._execution.flat import FlatShape, flattened
+from kfjax._execution.live import LiveKernel
 from kfjax._execution.state import FAULT, Contents, State, pack
 from kfjax._execution.system import system_of
 from kfjax._inference.track import Tally, abandoned_if_failed
@@ -27,10 +27,6 @@ from kfjax._model.usage import reads_inputs
 from kfjax._model.values import resolve
 from kfjax._numerics.packing import Layout
 
-# The most operations in a step that is written out entry by entry: for XLA, and for Python, which
-# does about this many in the time that it takes to call XLA.
-_BUDGET, _BUDGET_ON_HOST = 1500, 700
-_UNTRIED = object()
 _CONCRETE = {np.ndarray, float}
 
 
@@ -96,7 +92,7 @@ def _apply(
             f"state must be a State from kfjax.init(model), but is a {type(state).__name__}. The "
             "order is predict(model, state) and update(model, state, y)."
         )
-    shape, arrays, lists, routines = flattened(model)
+    shape, arrays, on_host, routines = flattened(model)
     # Each array that is passed costs more than the step itself, so the defaults are left out.
     if type(t) is not float or t != 0:
         given["t"] = t if type(t) is float else as_floats(t, "t")
@@ -112,8 +108,8 @@ def _apply(
         # An update may be given one of several sensors, of which only some read the inputs.
         if u is not None and action is _predict and not reads_inputs(model):
             warn_of_ignored_inputs(stacklevel=4)
-    if lists is not None and (_CONCRETE.issuperset(map(type, args)) or not is_traced(args)):
-        after = routine.on_host(args, arrays, lists)
+    if on_host is not None and (_CONCRETE.issuperset(map(type, args)) or not is_traced(args)):
+        after = routine.on_host(args, on_host)
     if after is None:
         after = routine.compiled(*args, *arrays)
     if not isinstance(after, Tracer) and np.asarray(after)[FAULT]:
@@ -125,26 +121,17 @@ class _Routine:
     """One kind of step, as a function of the packed state, what is given, and the model."""
 
     def __init__(self, one_step: Callable[..., Array], unroll: bool | None) -> None:
-        self.one_step, self.unroll = one_step, unroll
-        self.compiled = jax.jit(self._traced)
-        self._python: Any = None if unroll is False else _UNTRIED
+        self._one_step = jax.default_matmul_precision("highest")(one_step)
+        self._is_native = unroll is not False
+        self._kernel: LiveKernel | None = None
+        self.compiled = jax.jit(self._one_step)
 
-    def _traced(self, *args: Array) -> Array:
-        program = Program(self.one_step, args)
-        if jax.default_backend() == "cpu" if self.unroll is None else self.unroll:
-            return program.once([*program.captured, *args], _BUDGET)
-        return program(*program.captured, *args)
-
-    def on_host(self, args: tuple[Any, ...], arrays: Any, lists: Any) -> np.ndarray | None:
-        """The result by plain Python, if the step is small and meets nothing irregular."""
-        if self._python is _UNTRIED:
-            self._python = Program(self.one_step, [*args, *arrays]).in_python(_BUDGET_ON_HOST)
-        if self._python is None:
-            return None
-        try:
-            return self._python(*[x if type(x) is float else x.tolist() for x in args], *lists)
-        except (ArithmeticError, ValueError):
-            return None
+    def on_host(self, args: tuple[Any, ...], model: tuple[np.ndarray, ...]) -> np.ndarray | None:
+        """The result by a native kernel, which is called in a small part of the time of XLA."""
+        if self._kernel is None and self._is_native:
+            self._kernel = LiveKernel.of(self._one_step, args, model)
+            self._is_native = self._kernel is not None
+        return None if self._kernel is None else self._kernel(args, model)
 
 
 @functools.lru_cache(maxsize=128)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from kfjax._execution.data import Data, intervals_differ, name_track, read_data
 from kfjax._execution.estimates import Estimates, collect
@@ -15,6 +16,7 @@ from kfjax._inference.sequential import Carry, advance, begin, choose
 from kfjax._inference.track import Frame, Outcome, Tally, Track
 from kfjax._methods.method import Belief, Details, Method
 from kfjax._methods.parallel import Parallel
+from kfjax._model.arrays import namespace
 from kfjax._model.model import Model
 from kfjax._model.places import placed
 from kfjax._model.tracks import Rows
@@ -54,16 +56,16 @@ def stream(
         if reads_dt and last is not None:
             _check_intervals(last, joined)
         problem = prepare(model, joined, method, carried)
-        outcomes = problem.run(
-            _Resumed(fields(problem, keep), last is not None), batched=data.batched
-        )
-        ends = [outcome.fields.pop("end") for outcome in outcomes]
-        carried = jax.tree.map(lambda *parts, p=problem: p.by_track(list(parts)), *ends)
+        resumed = _Resumed(fields(problem, keep), last is not None)
+        outcome = problem.run(resumed, batched=data.batched)
+        if resumed.resumes:
+            outcome = outcome._replace(fields=_without_first_rows(outcome.fields, joined))
+        carried = outcome.final
         carried = jax.tree.map(PerTrack, carried) if data.batched else carried
         if last is None and joined.rows.dt is not None:
             reads_dt = update_reads_dt(problem.model.sensor, problem.method)
         last = _last_rows(joined)
-        yield collect(problem, data, outcomes)
+        yield collect(problem, data, outcome)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,9 +87,17 @@ class _Resumed:
             start = belief, Tally.start(start[1].log_likelihood.dtype, fault)
         ((_, tally), belief), rows = track.scan(forward, (start, start[0]))
         tally = tally._replace(sound_steps=(tally.sound_steps - self.resumes).clip(0))
-        rows = {name: row[self.resumes :] for name, row in rows.items()}
-        end: Any = belief, tally.fault
-        return tally.outcome(rows | {"end": end})
+        return tally.outcome(rows)._replace(final=(belief, tally.fault))
+
+
+def _without_first_rows(fields: Details, data: Data) -> Details:
+    def cut(x: Array) -> Array:
+        xp = namespace(x)
+        if data.lengths.min() == data.lengths.max():
+            return jax.device_put(xp.delete(xp.asarray(x), 0, int(data.batched)))
+        return jax.device_put(xp.delete(xp.asarray(x), np.cumsum(data.lengths) - data.lengths, 0))
+
+    return jax.tree.map(cut, fields)
 
 
 def _after(last: Rows | None, data: Data) -> Data:

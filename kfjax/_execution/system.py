@@ -48,13 +48,8 @@ class System:
 
     @functools.cached_property
     def flat(self) -> tuple[list[Any], Any]:
-        """That of a problem with no extra. Arrays that no group cuts go to the device once."""
-        leaves, structure = jax.tree.flatten((self.model, self.method, None))
-        if not is_traced(leaves):
-            with jax.ensure_compile_time_eval():
-                pairs = zip(self.values, leaves, strict=True)
-                leaves = [x if place.leading else jnp.array(x) for (place, _), x in pairs]
-        return leaves, structure
+        """That of a problem with no extra."""
+        return jax.tree.flatten((self.model, self.method, None))
 
     @functools.cached_property
     def noise(self) -> np.ndarray | None:

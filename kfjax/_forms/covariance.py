@@ -62,7 +62,7 @@ class CovarianceForm(Form[Cov]):
 
     def condition(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
         update = self._one_by_one if by_scalars(self.sequential, A) else self._jointly
-        after, K, W, s, spoilt = with_shortcut(update, of_update, spread, A, noise.cov, kept=True)
+        after, K, W, s, spoilt = with_shortcut(update, of_update, spread, A, noise.cov)
         fault = first_of(lost(s, ldl(noise.cov)[1]), fault_if(spoilt, Fault.PRECISION))
         return Conditioned(after, K, W, s, fault)
 

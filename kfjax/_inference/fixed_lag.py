@@ -30,9 +30,6 @@ class FixedLag(Smoother):
         return True
 
     def sweep(self, track: Track, backward: Callable[..., Any], start: Any, rows: Filtered) -> Any:
-        if self.lag >= track.steps - 1:
-            return super().sweep(track, backward, start, rows)
-
         def body(carry: Any, frame: Frame, row: tuple[Filtered, Belief]) -> Any:
             # At a lag of zero, every step is as the last: it keeps its filtered belief.
             frame = frame._replace(moves=frame.moves & (self.lag > 0))
@@ -49,8 +46,8 @@ class FixedLag(Smoother):
         return carry, details
 
 
-def fixed_lag(method: Method, keep: tuple[str, ...], lag: Any) -> FixedLag:
-    """The kernel for `smooth(..., lag=lag)`."""
+def fixed_lag(method: Method, keep: tuple[str, ...], lag: Any, longest: int) -> Smoother:
+    """The smoother for `smooth(..., lag=lag)`, on tracks of at most this many steps."""
     if isinstance(lag, bool) or not isinstance(lag, int | np.integer) or lag < 0:
         raise ValueError(
             f"lag is a whole number of steps, 0 or more, but is {lag!r}. Under jit it is static."
@@ -60,4 +57,4 @@ def fixed_lag(method: Method, keep: tuple[str, ...], lag: Any) -> FixedLag:
             raise ValueError(f"{kind.__name__} works on whole tracks, so it cannot take a lag.")
     if lag == 0 and "lag_cov" in keep:
         raise ValueError("'lag_cov' needs the next step's measurement, so a lag of at least 1.")
-    return FixedLag(keep, int(lag))
+    return Smoother(keep) if lag >= longest - 1 else FixedLag(keep, int(lag))

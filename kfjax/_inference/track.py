@@ -1,4 +1,4 @@
-"""One track as a kernel sees it, and the loop over its steps."""
+"""One track of a model and its data, and the loop over its steps."""
 
 import dataclasses
 import functools
@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.export
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -16,10 +17,11 @@ from kfjax._methods.method import Belief, Details, Method
 from kfjax._model.faults import Code, first_of
 from kfjax._model.functions import Instant
 from kfjax._model.model import Step
-from kfjax._model.places import places
+from kfjax._model.places import Place, places
 from kfjax._model.usage import is_integrated
 from kfjax._model.values import resolve
 from kfjax._numerics.loops import recomputed
+from kfjax._numerics.records import record
 
 Carry = TypeVar("Carry")
 
@@ -97,17 +99,48 @@ def abandoned_if_failed(belief: Belief, tally: Tally, step: Step) -> Belief:
 
 
 class Outcome(NamedTuple):
-    """What a kernel gives for one track. Each of the `fields` has a leading axis of steps."""
+    """What a function of one track gives. Each of the `fields` has a leading axis of steps."""
 
     log_likelihood: Float[Array, ""]
     fault: Code
     failed_step: Int[Array, ""]
     fields: Details
+    final: Any = None  # anything else, with no axis of steps
+
+
+# It is traced once, and so must be hashable.
+TrackFunction = Callable[["Track"], Outcome]
+
+
+@record
+class Readings:
+    """The data of a run. Markers say which arrays differ between tracks, and between steps."""
+
+    y: Any
+    seen: Any  # given if all the tracks have the same gaps, or none
+    t: Any
+    dt: Any
+    u: Any
+    length: Any  # given if a track may end before the last step
+    uses: Any = None  # given if the inputs or the model may hold NaN that is never used
+
+
+def cast(leaves: Sequence[Any], where: tuple[Place, ...], dtype: Any) -> list[Any]:
+    """The leaves in the working type. Whole numbers stay so where they may be indices."""
+    return [
+        x.astype(dtype)
+        if jnp.issubdtype(x.dtype, jnp.floating) or place.kind not in (None, "params")
+        else x
+        for x, place in zip(leaves, where, strict=True)
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
 class Track:
-    """The leaves of `(model, method, extra, group)` for one track, and how they fit together."""
+    """The leaves of `(model, method, extra, readings)` for one track, and how they fit together.
+
+    For a native kernel, the number of `steps` is a symbol.
+    """
 
     leaves: Sequence[Any]
     structure: Any
@@ -136,7 +169,7 @@ class Track:
         def silent(carry: Carry, frame: Frame, _: None) -> tuple[Carry, None]:
             return body(carry, frame), None
 
-        if self.steps <= _LONG:
+        if self._is_symbolic or self.steps <= _LONG:
             return self.scan(silent, carry)[0]
         size = math.isqrt(self.steps)
         count = -(-self.steps // size)
@@ -148,6 +181,11 @@ class Track:
         index = jnp.arange(size * count, dtype=jnp.int32).reshape(count, size)
         piece = recomputed(functools.partial(lax.scan, self._stepper(silent, True)))
         return lax.scan(piece, carry, (index, [*map(cut, self._series())], None))[0]
+
+    @property
+    def _is_symbolic(self) -> bool:
+        """Whether it is traced for the compiler, whose reverse mode bounds its own memory."""
+        return jax.export.is_symbolic_dim(self.steps)
 
     def _series(self) -> list[Array]:
         pairs = zip(self.leaves, places(self.structure), strict=True)
@@ -162,27 +200,25 @@ class Track:
             ), out
 
         # That is faster than storing a whole step, as well as smaller.
-        return recomputed(step, but_for_kept=True)
+        return step if self._is_symbolic else recomputed(step)
 
     def _frame(self, index: Int[Array, ""], rows: list[Array], padded: bool) -> Frame:
         rest, pairs = iter(rows), zip(self.leaves, places(self.structure), strict=True)
         leaves = [next(rest) if place.per_step else leaf for leaf, place in pairs]
-        model, method, extra, group = self._parts(leaves)
-        length = self.steps if group.length is None else group.length
-        real = index < length if padded or group.length is not None else True
-        if group.index is not None:  # in a chain, every step is some track's
-            index, real = group.index, True
-        seen = group.y == group.y if group.seen is None else group.seen
-        seen = jnp.broadcast_to(seen, group.y.shape) & real
-        moves, u, unknown = index < length - 1, group.u, None
-        if group.uses is not None:
-            leaves, u, unknown = group.uses.filled(leaves, u, seen, moves | (index == 0))
+        model, method, extra, readings = self._parts(leaves)
+        length = self.steps if readings.length is None else readings.length
+        real = index < length if padded or readings.length is not None else True
+        seen = readings.y == readings.y if readings.seen is None else readings.seen
+        seen = jnp.broadcast_to(seen, readings.y.shape) & real
+        moves, u, unknown = index < length - 1, readings.u, None
+        if readings.uses is not None:
+            leaves, u, unknown = readings.uses.filled(leaves, u, seen, moves | (index == 0))
             model = self._parts(leaves)[0]
-        dtype = group.y.dtype
-        t = index.astype(dtype) if group.t is None else group.t
-        timed = group.dt is not None
-        now = Instant(t, group.dt if timed else jnp.ones((), dtype), u, timed)
-        step = Step(model, now, group.y, seen)
+        dtype = readings.y.dtype
+        t = index.astype(dtype) if readings.t is None else readings.t
+        timed = readings.dt is not None
+        now = Instant(t, readings.dt if timed else jnp.ones((), dtype), u, timed)
+        step = Step(model, now, readings.y, seen)
         return Frame(method, step, index, real, moves, extra, unknown)
 
     def _parts(self, leaves: list[Array]) -> Any:

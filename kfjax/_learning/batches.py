@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
-from kfjax._execution.groups import Group
+from kfjax._execution.layout import Bucket, Layout
 from kfjax._execution.problem import Problem
 from kfjax._learning.objective import Part, Parts
 from kfjax._model.places import placed
@@ -30,25 +31,30 @@ class Batches:
         return Parts([next(iter(self.whole.parts))], self.tracks)
 
     def _deal(self, number: int) -> Iterator[Part]:
-        rng, groups = np.random.default_rng([self.seed, number]), self.problem.groups
-        hands = []
-        for group in groups:
-            real = self.tracks if group.members is None else len(np.unique(group.members))
-            # Spare places repeat a track, with no weight.
+        rng, layout = np.random.default_rng([self.seed, number]), self.problem.layout
+        buckets = layout.sizes.buckets or (Bucket(self.tracks, layout.sizes.batch.longest),)
+        order = np.arange(self.tracks) if layout.order is None else layout.order
+        ends = np.cumsum([bucket.tracks for bucket in buckets])
+        hands, weights, steps = [], [], []
+        # From the shortest tracks to the longest. Spare places repeat a track, with no weight.
+        for (real, length), end in reversed(list(zip(buckets, ends, strict=True))):
             places = np.arange(-(-real // self.count) * self.count).reshape(-1, self.count).T
-            hands.append(zip(rng.permutation(real)[places % real], places < real, strict=True))
-        for hand in zip(*hands, strict=True):
-            chosen = tuple(_take(g, rows) for g, (rows, _) in zip(groups, hand, strict=True))
-            tracks = np.concatenate([np.asarray(group.members) for group in chosen])
-            order = np.arange(len(tracks), dtype=np.int32)
-            weights = np.concatenate([real for _, real in hand]).astype(float)
-            yield Part(
-                dataclasses.replace(self.problem, groups=chosen, order=order), tracks, weights
-            )
+            hands.append(rng.permutation(np.sort(order[end - real : end]))[places % real])
+            weights.append(places < real)
+            steps += [min(length, layout.sizes.batch.longest)] * places.shape[1]
+        for members, real in zip(np.hstack(hands), np.hstack(weights), strict=True):
+            yield Part(_subset(self.problem, members, np.array(steps)), members, real.astype(float))
 
 
-def _take(group: Group, rows: np.ndarray) -> Group:
-    leaves = [np.asarray(x)[rows] if place.per_track else x for place, x in placed(group)]
-    members = rows if group.members is None else group.members[rows]
-    taken = jax.tree.unflatten(jax.tree.structure(group), leaves)
-    return dataclasses.replace(taken, members=members.astype(np.int32))
+def _subset(problem: Problem, members: np.ndarray, steps: np.ndarray) -> Problem:
+    """These tracks, each padded with its last row to this many steps."""
+    whole, layout = problem.layout, Layout.of(steps)
+    rows: Any = members
+    if whole.starts is not None and whole.lengths is not None:
+        track, step = layout.rows() if layout.sizes.ragged else np.ogrid[: len(members), : steps[0]]
+        rows = whole.starts[members[track]] + np.minimum(step, whole.lengths[members[track]] - 1)
+    leaves = []
+    for place, x in placed(problem.readings):
+        leaves.append(np.asarray(x)[rows if place.per_step else members] if place.per_track else x)
+    readings = jax.tree.unflatten(jax.tree.structure(problem.readings), leaves)
+    return dataclasses.replace(problem, readings=readings, layout=layout, members=members)

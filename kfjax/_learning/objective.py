@@ -3,7 +3,6 @@
 import abc
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from kfjax._execution.problem import Problem
-from kfjax._inference.sequential import likelihood
 from kfjax._learning.space import Params, Slots, Space, Vector, substitute
 
 Penalty = Callable[[Params], Any]
@@ -58,40 +56,27 @@ class Parts(Source):
 
     @staticmethod
     def whole(problem: Problem, tracks: int) -> "Parts":
-        # Left in NumPy, the data would be copied again for every evaluation.
-        # It is copied once, because standard errors come later, when its buffer may be refilled.
-        groups = jax.device_put(jax.tree.map(np.array, problem.groups))
-        problem = dataclasses.replace(problem, groups=groups)
+        # A copy, because standard errors come later, when the data's buffer may have been refilled.
+        readings = jax.device_put(jax.tree.map(np.array, problem.readings))
+        problem = dataclasses.replace(problem, readings=readings)
         return Parts([Part(problem, np.arange(tracks), np.ones(tracks))], tracks)
 
     def score(self, slots: Slots, params: Params, dtype: Any) -> Score:
         totals = np.zeros(self.tracks), np.zeros(self.tracks, int), np.full(self.tracks, -1)
         gradient = {name: np.zeros(value.shape) for name, value in params.items()}
+        names = {i: name for name, indices in slots for i in indices}
         for problem, tracks, weights in self.parts:
             problem = dataclasses.replace(problem, dtype=np.promote_types(problem.dtype, dtype))
             with np.errstate(over="ignore"):
                 values = {name: np.asarray(x, problem.dtype) for name, x in params.items()}
-            blank = _with_params(problem, slots, dict.fromkeys(params, np.zeros(0, np.float32)))
-            terms, (ll, *faults) = _score(slots, values, blank, weights.astype(problem.dtype))
+            outcome, terms = _with_params(problem, slots, values).score(tuple(names), weights)
             real = weights > 0
-            for total, x in zip(totals, (np.asarray(ll) * weights, *faults), strict=True):
-                total[tracks[real]] = np.asarray(x)[real]
-            for name, term in terms.items():
-                gradient[name] += np.asarray(term)
+            found = outcome.log_likelihood * weights, outcome.fault, outcome.failed_step
+            for total, x in zip(totals, found, strict=True):
+                total[tracks[real]] = x[real]
+            for name, term in zip(names.values(), terms, strict=True):
+                gradient[name] += term
         return Score(*totals, gradient)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _score(slots: Slots, params: Params, problem: Problem, weights: Array) -> Any:
-    """The only function of the filter that a fit compiles."""
-
-    def total(params: Params) -> tuple[Array, list[Array]]:
-        outcomes = _with_params(problem, slots, params).run(likelihood)
-        columns = zip(*(outcome[:3] for outcome in outcomes), strict=True)
-        results = [problem.by_track(list(column)) for column in columns]
-        return (weights * results[0]).sum(), results
-
-    return jax.grad(total, has_aux=True)(params)
 
 
 def _with_params(problem: Problem, slots: Slots, params: Params) -> Problem:

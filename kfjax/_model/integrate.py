@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from kfjax._model.maps import Scalar
-from kfjax._numerics.loops import over_rows, repeat_while, select, writing_out
+from kfjax._numerics.loops import repeat_while, select, short_scan
 
 Z = TypeVar("Z")
 
@@ -36,21 +36,19 @@ def runge_kutta(rate: Callable[[Z, Scalar], Z], z: Z, s: Scalar, h: Scalar) -> t
     """
 
     def plus(total: Z, weight: Scalar, term: Z) -> Z:
-        if isinstance(weight, np.floating) and weight == 0:
-            return total
         return jax.tree.map(lambda a, b: a + weight * b, total, term)
 
-    def stage(carry: tuple[Z, list[Z], Z], row: tuple[Array, ...]) -> tuple[Any, None]:
+    def stage(carry: tuple[Z, list[Z], Z], row: tuple[Array, ...]) -> Any:
         (_, (slope, *later), error), (time, weights, error_weight) = carry, row
         point = plus(z, h, slope)
         k = rate(point, s + time * h)
         sums = [plus(total, w, k) for total, w in zip([*later, zero], weights, strict=True)]
-        return (point, sums, plus(error, error_weight, k)), None
+        return point, sums, plus(error, error_weight, k)
 
     zero = jax.tree.map(jnp.zeros_like, z)
     start = z, [zero] * len(_STAGES), zero
     rows = tuple(np.array(x, h.dtype) for x in (_TIMES, _WEIGHTS, _ERROR))
-    end, _, error = over_rows(stage, start, rows, rolled=not writing_out())[0]
+    end, _, error = short_scan(stage, start, rows)
     return end, jax.tree.map(lambda x: h * x, error)
 
 

@@ -1,22 +1,22 @@
 """Control flow that stays cheap under `vmap` and differentiates in both modes."""
 
-import contextlib
-import contextvars
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from kfjax._numerics.tangents import KEPT
+from kfjax._numerics.tangents import jvp_of
 
 T = TypeVar("T")
 
-_KEEPING = jax.checkpoint_policies.save_only_these_names(KEPT)
+# The names of the calls by which the compiler knows these loops. The first ends with its limit.
+BOUNDED_LOOP, SHORT_SCAN = "bounded_loop_", "short_scan"
 
 
 def select(condition: Bool[Array, ""] | bool, if_true: T, if_false: T) -> T:
@@ -38,9 +38,6 @@ _across_batch.def_vmap(lambda size, batched, flags: (_across_batch(flags.any()),
 def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     """Whether any flag is set, here or in any other member of an enclosing `vmap`."""
     return _across_batch(flags.any())
-
-
-ANYWHERE = "anywhere"  # how a call of it appears in a jaxpr
 
 
 def when(condition: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:
@@ -66,49 +63,22 @@ def over_rows(
     return carry, jax.tree.map(lambda *xs: jnp.stack(xs), *outputs)
 
 
-def scan_over(
-    blanks: list[Array | None], step: Callable[..., Any], carry: Any, xs: Any, **options: Any
-) -> tuple[Any, list[Array]]:
-    """`lax.scan` with a list of outputs. One that has a blank is not first filled with zeros."""
-    if all(blank is None for blank in blanks):
-        return lax.scan(step, carry, xs, **options)
+def short_scan(step: Callable[[T, Any], T], carry: T, rows: Any) -> T:
+    """The last carry of a scan over a few rows of constants.
 
-    def write(both: tuple[Any, list[Any]], row: tuple[Array, Any]) -> tuple[Any, list[Any]]:
-        carry, ys = step(both[0], row[1])
-        pairs = list(zip(both[1], ys, strict=True))
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=row[0], axis=0)
-        written = [None if blank is None else put(blank, y) for blank, y in pairs]
-        return (carry, written), [y if blank is None else None for blank, y in pairs]
-
-    index = jnp.arange(options["length"], dtype=jnp.uint32)
-    (carry, written), ys = lax.scan(write, (carry, blanks), (index, xs), **options)
-    return carry, [y if x is None else x for x, y in zip(written, ys, strict=True)]
-
-
-_writing_out = contextvars.ContextVar("writing_out", default=False)
-
-
-def writing_out() -> bool:
-    """Whether there is enough data to repay writing out a short loop with a long body."""
-    return _writing_out.get()
-
-
-@contextlib.contextmanager
-def write_out(wanted: bool) -> Iterator[None]:
-    """Sets `writing_out` for what is traced in this context."""
-    token = _writing_out.set(wanted)
-    try:
-        yield
-    finally:
-        _writing_out.reset(token)
-
-
-def recomputed(function: Callable[..., T], *, but_for_kept: bool = False) -> Callable[..., T]:
-    """Reverse mode keeps only the arguments of this function, and runs it again.
-
-    With `but_for_kept`, it also keeps the results that `with_shortcut` is told to.
+    A native kernel writes it out, so that the zeros in those rows cost nothing.
     """
-    return jax.checkpoint(function, prevent_cse=False, policy=_KEEPING if but_for_kept else None)
+
+    def run(carry: T) -> T:
+        return lax.scan(lambda carry, row: (step(carry, row), None), carry, rows)[0]
+
+    run.__name__ = SHORT_SCAN
+    return jax.jit(run)(carry)
+
+
+def recomputed(function: Callable[..., T]) -> Callable[..., T]:
+    """Reverse mode keeps only the arguments of this function, and runs it again."""
+    return jax.checkpoint(function, prevent_cse=False)
 
 
 def repeat_while(
@@ -116,21 +86,59 @@ def repeat_while(
 ) -> T:
     """A `while` loop of about `limit` rounds at most, which reverse mode can differentiate.
 
-    It is a nest of short scans that skip their remaining rounds once the work is done, so the time
-    follows the rounds taken, and the memory the logarithm of the limit.
+    JAX differentiates it as a nest of short scans that skip their remaining rounds once the work is
+    done. So the time follows the rounds taken, and the memory the logarithm of the limit.
     """
     levels = max(1, round(math.log(limit, 32)))
     rounds = math.ceil(limit ** (1 / levels) - 1e-9)
+    leaves, structure = jax.tree.flatten(value)
+    leaves = [jnp.asarray(x, jnp.result_type(x)) for x in leaves]
 
-    def nest(inner: Callable[[T], T]) -> Callable[[T], T]:
-        def step(value: T, _: Any) -> tuple[T, None]:
-            # Else a skipped round would fill with zeros all that `inner` keeps for reverse mode.
-            needed = anywhere(unfinished(value))
-            return lax.cond(needed, recomputed(inner), lambda v: v, value), None
+    def advance(leaves: list[Array]) -> list[Array]:
+        following = structure.flatten_up_to(body(structure.unflatten(leaves)))
+        return [jnp.asarray(x, old.dtype) for x, old in zip(following, leaves, strict=True)]
 
-        return lambda value: lax.scan(recomputed(step), value, length=rounds)[0]
+    # A rule for derivatives must be given all that the loop closes over.
+    test = jax.make_jaxpr(lambda leaves: unfinished(structure.unflatten(leaves)))(leaves)
+    step = jax.make_jaxpr(advance)(leaves)
 
-    loop = lambda value: select(unfinished(value), body(value), value)  # noqa: E731
-    for _ in range(levels):
-        loop = nest(loop)
-    return loop(value)
+    def closed(constants: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+        return (
+            lambda leaves: jax.core.eval_jaxpr(test.jaxpr, constants[0], *leaves)[0],
+            lambda leaves: jax.core.eval_jaxpr(step.jaxpr, constants[1], *leaves),
+        )
+
+    def by_while(constants: Any, leaves: list[Array]) -> list[Array]:
+        goes_on, advance = closed(constants)
+        return lax.while_loop(
+            lambda state: (state[0] < rounds**levels) & goes_on(state[1]),
+            lambda state: (state[0] + 1, advance(state[1])),
+            (jnp.int32(0), leaves),
+        )[1]
+
+    def by_scans(constants: Any, leaves: list[Array]) -> list[Array]:
+        goes_on, advance = closed(constants)
+
+        def masked(leaves: list[Array]) -> list[Array]:
+            return select(goes_on(leaves), advance(leaves), leaves)
+
+        loop = masked
+        for _ in range(levels):
+            loop = functools.partial(_skipping_scan, goes_on, loop, rounds)
+        return loop(leaves)
+
+    by_while.__name__ = f"{BOUNDED_LOOP}{rounds**levels}"
+    run = jax.custom_jvp(jax.jit(by_while))
+    run.defjvp(functools.partial(jvp_of, by_scans), symbolic_zeros=True)
+    return structure.unflatten(run((test.consts, step.consts), leaves))
+
+
+def _skipping_scan(
+    unfinished: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], rounds: int, value: T
+) -> T:
+    def step(value: T, _: Any) -> tuple[T, None]:
+        # Else a skipped round would fill with zeros all that `body` keeps for reverse mode.
+        needed = anywhere(unfinished(value))
+        return lax.cond(needed, recomputed(body), lambda v: v, value), None
+
+    return lax.scan(recomputed(step), value, length=rounds)[0]

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.core import jaxprs_in_params
+from kfjax._execution.groups import partition, rounded_up
 
 import kfjax as kf
-from kfjax._execution.groups import partition, rounded_up
 from tests.forms.variants import FORMS
 from tests.oracle import (
     as_model,

@@ -1,0 +1,6 @@
+def read(name):
+    return None
+
+
+def write(name, code):
+    pass

@@ -1,0 +1,137 @@
+"""JAX's elementwise primitives, for one entry. Each rule takes the parameters, and then nodes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kfjax._compiler.elementary import function
+from kfjax._compiler.graph import Node, Unsupported
+
+Params = dict[str, Any]
+Rule = Callable[..., Node]
+
+_DIRECT = "add sub mul neg abs sqrt floor ceil max min eq ne lt le gt ge and or xor not"
+_OF_C = """exp exp2 expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh
+    atanh cbrt erf erfc lgamma"""
+
+
+def _direct(op: str) -> Rule:
+    return lambda _, x, *rest: x.scope.graph.apply(op, x, *rest)
+
+
+def _of_c(name: str) -> Rule:
+    return lambda _, *args: function(name, *args)
+
+
+def _select_n(_: Params, index: Node, *cases: Node) -> Node:
+    if index.dtype.kind == "b":
+        return index.select(cases[-1], cases[0])
+    chosen = cases[0]
+    for i, case in enumerate(cases[1:], 1):
+        chosen = (index >= i).select(case, chosen)
+    return chosen
+
+
+def _convert(params: Params, x: Node) -> Node:
+    dtype = np.dtype(params["new_dtype"])
+    if dtype.kind == "b":
+        return x if x.dtype.kind == "b" else x.apply("ne", 0)
+    if x.dtype.kind == "f" and dtype.kind != "f":
+        return x.scope.graph.node("convert", (x,), dtype)  # it saturates, which NumPy's does not
+    return x.astype(dtype)
+
+
+def _bitcast(params: Params, x: Node) -> Node:
+    dtype = np.dtype(params["new_dtype"])
+    if dtype.itemsize != x.dtype.itemsize:
+        raise Unsupported("bitcast_convert_type changes the size of a number")
+    return x.scope.graph.apply("bitcast", x, dtype=dtype)
+
+
+def _quotient_and_remainder(a: Node, b: Node) -> tuple[Node, Node]:
+    """Of whole numbers, with XLA's results wherever the machine's instruction would trap."""
+    by_zero = b.apply("eq", 0)
+    traps = by_zero
+    if a.dtype.kind == "i":
+        traps = traps | (b.apply("eq", -1) & a.apply("eq", int(np.iinfo(a.dtype).min)))
+    divisor = traps.select(1, b)
+    all_ones = ~a.scope.graph.constant(0, a.dtype)
+    return by_zero.select(all_ones, a / divisor), by_zero.select(a, a.apply("rem", divisor))
+
+
+def _div(_: Params, a: Node, b: Node) -> Node:
+    return a / b if a.dtype.kind == "f" else _quotient_and_remainder(a, b)[0]
+
+
+def _rem(_: Params, a: Node, b: Node) -> Node:
+    return function("fmod", a, b) if a.dtype.kind == "f" else _quotient_and_remainder(a, b)[1]
+
+
+def _shift(op: str) -> Rule:
+    def rule(_: Params, x: Node, count: Node) -> Node:
+        bits = 8 * x.dtype.itemsize
+        within = (count >= 0) & (count < bits)
+        shifted = x.apply(op, within.select(count, bits - 1))
+        return shifted if op == "shift_right_arithmetic" else within.select(shifted, 0)
+
+    return rule
+
+
+def _integer_pow(params: Params, x: Node) -> Node:
+    """By repeated squaring."""
+    power = x.scope.graph.constant(1, x.dtype)
+    for bit in bin(abs(params["y"]))[2:]:
+        power = power * power
+        if bit == "1":
+            power = power * x
+    return power if params["y"] >= 0 else 1 / power
+
+
+def _pow(_: Params, x: Node, y: Node) -> Node:
+    if y.is_constant and y.detail in (0, 1, 2):
+        return _integer_pow({"y": int(y.detail)}, x)
+    return function("pow", x, y.astype(x.dtype))
+
+
+def _sign(_: Params, x: Node) -> Node:
+    if x.dtype.kind == "u":
+        return x.apply("min", 1)
+    return (x > 0).select(1, (x < 0).select(-1, x))
+
+
+def _round(params: Params, x: Node) -> Node:
+    to_even = params["rounding_method"].name == "TO_NEAREST_EVEN"
+    return x.apply("roundeven" if to_even else "round")
+
+
+def _reduce_precision(params: Params, x: Node) -> Node:
+    """JAX puts such a rounding, which changes nothing, on what a checkpoint stores."""
+    own = np.finfo(x.dtype)
+    if params["exponent_bits"] < own.nexp or params["mantissa_bits"] < own.nmant:
+        raise Unsupported("reduce_precision drops some bits")
+    return x
+
+
+ELEMENTWISE: dict[str, Rule] = {
+    **{name: _direct(name) for name in _DIRECT.split()},
+    **{name: _of_c(name) for name in _OF_C.split()},
+    **{op: _shift(op) for op in ("shift_left", "shift_right_logical", "shift_right_arithmetic")},
+    "add_any": _direct("add"),
+    "select_n": _select_n,
+    "convert_element_type": _convert,
+    "bitcast_convert_type": _bitcast,
+    "div": _div,
+    "rem": _rem,
+    "integer_pow": _integer_pow,
+    "pow": _pow,
+    "sign": _sign,
+    "round": _round,
+    "reduce_precision": _reduce_precision,
+    "square": lambda _, x: x * x,
+    "one_minus_square": lambda _, x: (1 + x) * (1 - x),
+    "rsqrt": lambda _, x: 1 / x.apply("sqrt"),
+    "logistic": lambda _, x: 1 / (1 + function("exp", -x)),
+    "is_finite": lambda _, x: abs(x) < np.inf,
+    "clamp": lambda _, low, x, high: x.apply("max", low).apply("min", high),
+}
