@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 import kfjax as kf
@@ -94,8 +94,28 @@ def _weak_prior(params: dict[str, Any]) -> Any:
     A standard deviation of this prior is a factor of 150 in Q, and of 20 in R. Its last terms act
     only where the likelihood grows without limit.
     """
-    Q, R = params["dynamics.Q"], params["sensor.R"]
-    return (jnp.log(Q) / 5) ** 2 / 2 + (jnp.log(R) / 3) ** 2 / 2 + 1e-12 / Q + 1e-8 / R
+    return _negative_log_prior(params["dynamics.Q"], params["sensor.R"])
+
+
+@np.errstate(all="ignore")
+def _value_and_gradient(*variances: Any) -> tuple[Any, tuple[Any, Any]]:
+    """In NumPy, because `fit` runs a penalty eagerly, and JAX would compile each operation."""
+    Q, R = map(np.asarray, variances)
+    value = (np.log(Q) / 5) ** 2 / 2 + (np.log(R) / 3) ** 2 / 2 + 1e-12 / Q + 1e-8 / R
+    gradient = (np.log(Q) / 5**2 - 1e-12 / Q) / Q, (np.log(R) / 3**2 - 1e-8 / R) / R
+    return value, gradient
+
+
+@jax.custom_vjp
+def _negative_log_prior(Q: Any, R: Any) -> Any:
+    return _value_and_gradient(Q, R)[0]
+
+
+def _pull_back(gradient: tuple[Any, Any], cotangent: Any) -> tuple[Any, ...]:
+    return tuple(np.multiply(slope, cotangent) for slope in gradient)
+
+
+_negative_log_prior.defvjp(_value_and_gradient, _pull_back)
 
 
 def _roughness(pieces: Pieces, order: int) -> float:

@@ -78,7 +78,7 @@ def fit(
     _warn_of_unused(problem.method, optimizer, batch_size)
     system = problem.model, problem.method
     space = Space(system, problem.dtype)
-    if penalty is not None and couples_tracks(penalty, space):
+    if penalty is not None and space.own and couples_tracks(penalty, space):
         space = Space(system, problem.dtype, separate=False)
     batches = None
     if batch_size is not None and batch_size < source.tracks:

@@ -5,16 +5,18 @@ import inspect
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
 from kfjax._model.arrays import as_count
-from kfjax.io._dataset import Dataset
 from kfjax.io._errors import TableError
 from kfjax.io._read import as_names, choose_columns, read
 from kfjax.io._table import Table, has_numeric_times, with_sources
+
+if TYPE_CHECKING:
+    from kfjax.io._dataset import Dataset
 
 _MOST_ROWS_IN_A_PIECE = 2**17
 
@@ -54,7 +56,9 @@ class Batches:
             before += frame.height
             yield with_sources(table, data.paths)
 
-    def _dataset(self) -> Dataset:
+    def _dataset(self) -> "Dataset":
+        from kfjax.io._dataset import Dataset  # pyarrow.dataset imports pandas, which is slow
+
         # This raises the TypeError that `read` would for a misspelt option.
         inspect.signature(read).bind(self.path, id=self.ids, **self.options)
         named = ("columns", "time", "inputs", "latitude", "longitude")
@@ -62,7 +66,7 @@ class Batches:
         missing = as_names(self.options.get("missing"))
         return Dataset(self.path, chosen.request(), missing, self.options.get("decimal"))
 
-    def _frames(self, data: Dataset) -> Iterator[pl.DataFrame]:
+    def _frames(self, data: "Dataset") -> Iterator[pl.DataFrame]:
         """Runs of about `rows` rows, cut where the id changes."""
         waiting: list[pl.DataFrame] = []
         for piece in data.pieces(min(self.rows, _MOST_ROWS_IN_A_PIECE)):

@@ -4,8 +4,6 @@ import codecs
 import re
 from collections.abc import Sequence
 
-import chardet
-
 from kfjax.io._errors import TableError, shown
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -74,6 +72,8 @@ def _is_mostly_utf8(words: list[bytes]) -> bool:
 
 def _code_page(sample: bytes, columns: Sequence[str]) -> str:
     """The code page that spells the wanted columns' names, or else the likeliest text."""
+    import chardet  # only for a file that is not Unicode
+
     guesses = chardet.detect_all(
         sample, ignore_threshold=True, include_encodings=_CODE_PAGES, compat_names=False
     )

@@ -10,12 +10,12 @@ from typing import Any
 from kfjax.io import _limits
 from kfjax.io._cells import Cells, Request
 from kfjax.io._errors import TableError
-from kfjax.io._excel import read_excel
 from kfjax.io._parquet import read_parquet
 from kfjax.io._text import read_text
 
 _GZIP = b"\x1f\x8b"
-_READERS = {b"PAR1": read_parquet, b"PK\x03\x04": read_excel}
+_PARQUET = b"PAR1"
+_ZIP = b"PK\x03\x04"
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook. Save it as plain xlsx or CSV",
     b"BZh9": "packed with bzip2. Unpack it first",
@@ -32,8 +32,12 @@ def read_file(path: Path, request: Request) -> Cells:
         start = file.peek(4)[:4]
         if start in _REFUSED:
             raise TableError(f"{name} is {_REFUSED[start]}.")
-        if start in _READERS:
-            return _READERS[start](file, name, size, request)
+        if start == _PARQUET:
+            return read_parquet(file, name, size, request)
+        if start == _ZIP:
+            from kfjax.io._excel import read_excel  # openpyxl is slow to import
+
+            return read_excel(file, name, size, request)
         _limits.check_bytes(name, size)
         load = _unpack if start.startswith(_GZIP) else _drain
         return read_text(load(file, name), name, request)

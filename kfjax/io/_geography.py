@@ -6,14 +6,16 @@ That is one geodesic problem per row, so all tracks go through pyproj together. 
 has no seam at the date line or the poles, and stays finite for a fix anywhere on Earth.
 """
 
+import functools
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 from jaxtyping import Float, Int
-from pyproj import Geod
 
-_EARTH = Geod(ellps="WGS84")
+if TYPE_CHECKING:
+    from pyproj import Geod
 
 Column = Float[np.ndarray, " rows"]
 Points = Float[np.ndarray, "rows 2"]
@@ -41,7 +43,7 @@ class Planes:
     def to_metres(self, latitude: Column, longitude: Column, track: TrackOfRow) -> Points:
         """East and north of the centre."""
         centre = self.longitude[track], self.latitude[track]
-        azimuth, _, distance = _EARTH.inv(*centre, longitude, latitude)
+        azimuth, _, distance = _earth().inv(*centre, longitude, latitude)
         return distance[:, None] * _direction(azimuth)
 
     def to_degrees(self, points: Points, track: TrackOfRow) -> tuple[Column, Column]:
@@ -59,14 +61,21 @@ class Planes:
         east, north = np.asarray(points, np.float64).T
         azimuth, distance = np.degrees(np.arctan2(east, north)), np.hypot(east, north)
         centre = self.longitude[track], self.latitude[track]
-        longitude, latitude, arrival = _EARTH.fwd(
+        longitude, latitude, arrival = _earth().fwd(
             *centre, azimuth, distance, return_back_azimuth=False
         )
-        radius = _EARTH.b / (1 - _EARTH.es * np.sin(np.radians(centre[1])) ** 2)
+        radius = _earth().b / (1 - _earth().es * np.sin(np.radians(centre[1])) ** 2)
         shrink = np.sinc(distance / radius / np.pi)
         J = np.einsum("ri,rj->rij", _direction(arrival), _direction(azimuth))
         J += np.einsum("r,ri,rj->rij", shrink, _direction(arrival + 90), _direction(azimuth + 90))
         return latitude, np.where(longitude < self.west, longitude + 360, longitude), J
+
+
+@functools.cache
+def _earth() -> "Geod":
+    from pyproj import Geod  # slow to import, and most tables have no latitude
+
+    return Geod(ellps="WGS84")
 
 
 def _direction(azimuth: Column) -> Points:
