@@ -220,7 +220,9 @@ def allocate_slots(
         raise Unsupported(f"an array has the shape {(count, *shape)}")
     size = math.prod(n for n in (count, *shape) if not jax.export.is_symbolic_dim(n))
     stride = math.prod((extent(graph, n) for n in shape), start=graph.operand(1))
-    return Buffer(dtype, graph.scope, size, 1 if symbolic else None, varying), stride
+    if symbolic:
+        return Buffer(dtype, graph.scope, size, 1, varying), stride
+    return Buffer(dtype, graph.scope, size, None, varying, slots=count), stride
 
 
 def buffer_of(x: Indexed) -> Buffer:

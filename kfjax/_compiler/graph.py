@@ -48,6 +48,7 @@ class Buffer:
     Attributes:
         size: The number of elements, or with a `period`, that for each so many steps of a track.
         varying: Whether each element has a lane for each track.
+        slots: How many arrays it holds, of which one is in use at a time.
         record: Buffers that have the same one are interleaved, as the fields of a record are.
     """
 
@@ -58,6 +59,7 @@ class Buffer:
     varying: bool = False
     argument: int | None = None
     data: np.ndarray | None = None
+    slots: int = 1
     record: Hashable = None
     stores: list["Node"] = dataclasses.field(default_factory=list)
 

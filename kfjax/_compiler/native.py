@@ -19,6 +19,9 @@ from kfjax._config import allowed_cores
 _MOST_CHUNKS = 64  # if each has sums of its own
 _WORTH_A_THREAD = 500_000  # operations, which take about as long as waking one
 _MOST_LANES = 64
+# Bytes of one array for a block of tracks. A step with larger ones would leave the cache, and the
+# rows of one track's matrices make better use of the lanes.
+_LARGEST_IN_LANES = 1 << 16
 _SMALL_STEP = 2000  # operations; the processor overlaps two such only if they are interleaved
 
 
@@ -48,13 +51,17 @@ class Kernel:
         self.target = target or machine.host()
         self.outputs = tuple(outputs)
         self._arguments = LAYOUT_ARRAYS * variant.ragged + len(inputs) + len(outputs)
-        graph = build(function, inputs, outputs, variant, self.target.vector_bytes)
-        live = schedule.live_parts(graph)
-        self.operations = schedule.count_operations(graph, live)
         itemsize = max((x.dtype.itemsize for x in outputs if x.dtype.kind == "f"), default=8)
         register = self.target.vector_bytes // itemsize
-        self.lanes = _lanes(self.operations, register) if variant.vectorised else 1
-        self._scratch = schedule.plan_scratch(graph, live, self.lanes)
+        while True:
+            graph = build(function, inputs, outputs, variant, self.target.vector_bytes)
+            live = schedule.live_parts(graph)
+            self.operations = schedule.count_operations(graph, live)
+            self.lanes = _lanes(self.operations, register) if variant.vectorised else 1
+            self._scratch = schedule.plan_scratch(graph, live, self.lanes)
+            if not variant.vectorised or self._scratch.largest_array <= _LARGEST_IN_LANES:
+                break
+            variant = variant._replace(vectorised=False)
         parts = [
             llvm.module_text(graph, live, self._scratch, self.lanes),
             runtime.worker_text(self.target.architecture, self.lanes),
@@ -64,16 +71,6 @@ class Kernel:
         self._scratch.addresses.clear()  # they would keep the graph alive
         self.text = "\n".join(parts)
         self._code: machine.Code | None = None
-
-    @property
-    def working_set(self) -> int:
-        """The bytes of scratch memory for a block, apart from those that grow with its length."""
-        return self._scratch.fixed
-
-    @property
-    def is_mostly_shared(self) -> bool:
-        """Whether the tracks of a block do more operations together than apart."""
-        return self.operations.shared > self.operations.own
 
     def load(self) -> machine.Code:
         """The machine code, which is made when it is first needed."""

@@ -79,6 +79,7 @@ class Scratch:
     """One thread's memory: a fixed part, followed by the regions."""
 
     fixed: int = 0
+    largest_array: int = 0  # the bytes of the largest that has lanes, apart from any series
     regions: list[Region] = dataclasses.field(default_factory=list)
     addresses: dict[Buffer, Address] = dataclasses.field(default_factory=dict)
 
@@ -108,6 +109,8 @@ def plan_scratch(graph: Graph, live: set, lanes: int) -> Scratch:
         stride = aligned(sum(map(width, fields)), min(width(fields[0]), ALIGNMENT))
         size, period = fields[0].size * stride, fields[0].period
         region, offset = None, 0
+        if period is None and fields[0].varying:
+            scratch.largest_array = max(scratch.largest_array, size // fields[0].slots)
         if period is None:
             first = min(lifetimes[buffer][0] for buffer in fields)
             placed = sorted(x for x in placed if x[2] >= first)

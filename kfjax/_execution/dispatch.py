@@ -18,9 +18,6 @@ from kfjax._model.arrays import AnyArray
 
 _FEWEST_IN_LANES = 3  # tracks; fewer run one at a time
 _LONG = 4 * SEGMENT  # steps, beyond which reverse mode keeps only checkpoints
-# Bytes of scratch memory for a block, apart from its tapes. Beyond this it would leave the cache,
-# and the rows of one track's matrices make better use of the lanes.
-_MOST_SCRATCH = 1 << 20
 
 
 def kernel_for(task: Task, sizes: Sizes, tuning: Tuning, platform: str) -> Kernel | str:
@@ -31,15 +28,8 @@ def kernel_for(task: Task, sizes: Sizes, tuning: Tuning, platform: str) -> Kerne
         return f"native kernels are for a CPU, and this run is on a {platform.upper()}"
     tracks, longest, _ = sizes.batch
     checkpoints = longest > _LONG and not isinstance(task, Values)
-    if min(tracks, tuning.block or tracks) >= _FEWEST_IN_LANES:
-        kernel = task.kernel(Variant(sizes.ragged, True, checkpoints))
-        if (
-            isinstance(kernel, str)
-            or kernel.working_set <= _MOST_SCRATCH
-            or kernel.is_mostly_shared
-        ):
-            return kernel
-    return task.kernel(Variant(sizes.ragged, False, checkpoints))
+    vectorised = min(tracks, tuning.block or tracks) >= _FEWEST_IN_LANES
+    return task.kernel(Variant(sizes.ragged, vectorised, checkpoints))
 
 
 def result_types(task: Task, sizes: Sizes, kernel: Kernel) -> list[jax.ShapeDtypeStruct]:
