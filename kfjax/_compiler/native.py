@@ -56,6 +56,7 @@ class Kernel:
         while True:
             graph = build(function, inputs, outputs, variant, self.target.vector_bytes)
             live = schedule.live_parts(graph)
+            schedule.sink_single_uses(graph, live)
             self.operations = schedule.count_operations(graph, live)
             self.lanes = _lanes(self.operations, register) if variant.vectorised else 1
             self._scratch = schedule.plan_scratch(graph, live, self.lanes)

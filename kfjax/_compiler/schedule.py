@@ -157,3 +157,46 @@ def _lifetimes(graph: Graph, live: set) -> dict[Buffer, tuple[int, int]]:
         first, last = lifetimes.get(buffer, spans[user])
         lifetimes[buffer] = min(first, spans[user][0]), max(last, spans[user][1])
     return dict(sorted(lifetimes.items(), key=lambda item: item[1][0]))
+
+
+def sink_single_uses(graph: Graph, live: set) -> None:
+    """Reorder each scope, so that a value with one user is computed just before it.
+
+    A long sum then stays in a register, where it would go to the stack and back for each term.
+    """
+    users: dict[Node, list[Node | Scope]] = collections.defaultdict(list)
+    for x in live:
+        if isinstance(x, Node):
+            for arg in x.args:
+                users[arg].append(x)
+        elif isinstance(x, Scope) and x.enter is not None:
+            users[x.enter].append(x)
+            users[x.repeat or x.enter].append(x)
+
+    def can_sink(node: Node | Scope) -> bool:
+        if not isinstance(node, Node) or node.op in ACCESSES or len(set(users[node])) != 1:
+            return False
+        user = users[node][0]
+        is_statement = isinstance(user, Node) and user.op not in ("carry", "result")
+        return is_statement and user.scope is node.scope
+
+    for scope in [graph.root, *(x for x in live if isinstance(x, Scope) and x.depth)]:
+        ordered: list[Node | Scope] = []
+        waiting: set[Node | Scope] = set()
+        for x in scope.statements:
+            if x not in live:
+                continue
+            if can_sink(x):
+                waiting.add(x)
+                continue
+            stack = [x]
+            while stack:
+                top = stack[-1]
+                args = [a for a in top.args if a in waiting] if isinstance(top, Node) else []
+                if args:
+                    first = min(args, key=lambda arg: arg.serial)
+                    waiting.remove(first)
+                    stack.append(first)
+                else:
+                    ordered.append(stack.pop())
+        scope.statements = ordered
