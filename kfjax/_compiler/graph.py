@@ -194,8 +194,10 @@ class Graph:
 
     def placement(self, scopes: Iterable[Scope]) -> Scope:
         """Where to compute from values of these scopes: outside loops, but not outside branches."""
-        stack = self._stack
-        depth = max([scope.depth for scope in scopes], default=0)
+        stack, depth = self._stack, 0
+        for scope in scopes:
+            if scope.depth > depth:
+                depth = scope.depth
         while depth + 1 < len(stack) and not stack[depth + 1].is_loop:
             depth += 1
         return stack[depth]
@@ -221,6 +223,13 @@ class Graph:
 
     def apply(self, op: str, *args: Node, dtype: np.dtype | None = None) -> Node:
         """An operation on each lane. The result has the type of the first argument by default."""
+        key = op, args, dtype
+        found = self._nodes.get(key)
+        if found is None or not self.is_open(found.scope):
+            found = self._nodes[key] = self._simplest(op, args, dtype)
+        return found
+
+    def _simplest(self, op: str, args: tuple[Node, ...], dtype: np.dtype | None) -> Node:
         if dtype is None:
             dtype = BOOL if op in COMPARISONS else args[0].dtype
         if args[0].op == args[-1].op == "constant" and op in FOLDS:

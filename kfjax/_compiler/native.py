@@ -1,11 +1,13 @@
 """A compiled kernel, and the two ways to call it: from XLA, and directly on NumPy arrays."""
 
 import concurrent.futures
+import contextlib
 import ctypes
 import functools
+import gc
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +35,18 @@ class Batch(NamedTuple):
     rows: int  # of all the tracks
 
 
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Nodes are made in great numbers and none dies, so searching them would be time wasted."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Kernel:
     """A function of one track, compiled to run on any number of tracks of any length.
 
@@ -40,6 +54,7 @@ class Kernel:
         Unsupported: If the function has an operation that the compiler does not take.
     """
 
+    @_without_garbage_collection()
     def __init__(
         self,
         function: Function,

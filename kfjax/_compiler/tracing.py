@@ -13,7 +13,7 @@ from kfjax._compiler.decompositions import DECOMPOSITIONS
 _REMEMBERED = 2048
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Signature:
     """A primitive with its parameters, and the types of its operands."""
 
