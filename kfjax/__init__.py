@@ -19,15 +19,15 @@ if typing.TYPE_CHECKING:
     from kfjax._execution.state import State
     from kfjax._execution.steps import init, predict, update
     from kfjax._execution.stream import stream
+    from kfjax._inference.iterated import IteratedSmoother
+    from kfjax._inference.parallel import Parallel
     from kfjax._learning.em import EM
     from kfjax._learning.fit import fit
     from kfjax._learning.result import Fit
     from kfjax._methods.gaussian_sum import GaussianSum
     from kfjax._methods.imm import IMM
-    from kfjax._methods.iterated import IteratedSmoother
     from kfjax._methods.kalman import CKF, EKF, KF, UKF, LinearisedKF
     from kfjax._methods.outliers import Gated, StudentT
-    from kfjax._methods.parallel import Parallel
     from kfjax._methods.remedies import CovarianceFloor, FadingMemory
     from kfjax._model.continuous import ContinuousDynamics
     from kfjax._model.diffuse import Diffuse
@@ -117,15 +117,15 @@ _EXPORTS = {
     "_execution.state": ("State",),
     "_execution.steps": ("init", "predict", "update"),
     "_execution.stream": ("stream",),
+    "_inference.iterated": ("IteratedSmoother",),
+    "_inference.parallel": ("Parallel",),
     "_learning.em": ("EM",),
     "_learning.fit": ("fit",),
     "_learning.result": ("Fit",),
     "_methods.gaussian_sum": ("GaussianSum",),
     "_methods.imm": ("IMM",),
-    "_methods.iterated": ("IteratedSmoother",),
     "_methods.kalman": ("CKF", "EKF", "KF", "UKF", "LinearisedKF"),
     "_methods.outliers": ("Gated", "StudentT"),
-    "_methods.parallel": ("Parallel",),
     "_methods.remedies": ("CovarianceFloor", "FadingMemory"),
     "_model.continuous": ("ContinuousDynamics",),
     "_model.diffuse": ("Diffuse",),

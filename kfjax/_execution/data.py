@@ -50,14 +50,15 @@ class Data:
     def end_to_end(self) -> Rows:
         """The rows of all the tracks, one track after another."""
 
-        def flat(array: AnyArray | None, rank: int) -> AnyArray | None:
+        def joined(array: AnyArray | None, rank: int) -> AnyArray | None:
             if array is None or self.ragged:
                 return array
             shape = (len(self.lengths), *array.shape[array.ndim - rank :])
             return namespace(array).broadcast_to(array, shape).reshape(-1, *shape[2:])
 
         rows = self.rows
-        return Rows(flat(rows.y, 2), flat(rows.t, 1), flat(rows.dt, 1), flat(rows.u, 2), rows.dated)
+        y, t, dt, u = joined(rows.y, 2), joined(rows.t, 1), joined(rows.dt, 1), joined(rows.u, 2)
+        return Rows(y, t, dt, u, rows.dated)
 
     def last_intervals(self) -> np.ndarray:
         """The `dt` at each track's last step: that of the step before, or 1 if there is none."""
@@ -141,7 +142,7 @@ def _read_arrays(y: Any, times: Any, inputs: Any) -> Data:
             either = f", or ({count}, {steps}, k) for inputs of each track's own" if batched else ""
             raise ValueError(
                 f"inputs has shape {given}; expected ({steps},) or ({steps}, k){either}. There is "
-                "one row for each step, and the last moves nothing."
+                "one row for each step, and the last does not move the state."
             )
     return Data(Rows(y, t, dt, u, dated), np.full(count, steps), ragged=False, batched=batched)
 

@@ -11,7 +11,6 @@ from kfjax._execution.data import Data, intervals_differ, read_data
 from kfjax._execution.estimates import Estimates, last_steps
 from kfjax._execution.problem import prepare
 from kfjax._execution.run import estimate, fields
-from kfjax._inference.sequential import Filter
 from kfjax._methods.method import Method
 from kfjax._model.arrays import AnyArray, as_floats, as_times, in_seconds, is_traced, namespace
 from kfjax._model.model import Model
@@ -101,7 +100,8 @@ def forecast(
     whole = read_data(assemble(longer, lengths + steps, data.ids), None, None)
     whole = dataclasses.replace(whole, steps_ahead=steps)
     problem = prepare(model, whole, method)
-    run = estimate(problem, whole, Filter(fields(problem, ["measurement_mean", "measurement_cov"])))
+    keep = fields(problem, ["measurement_mean", "measurement_cov"])
+    run = estimate(problem, whole, problem.functions.filter(keep))
     if rows.t is not None and update_reads_dt(problem.model.sensor, problem.method):
         _check_even(data, rows.t[ends - 1], lead)
     last = lengths - 1 if rows.t is None else rows.t[ends - 1]

@@ -17,8 +17,8 @@ from kfjax._compiler.native import Batch
 from kfjax._model.arrays import AnyArray, namespace
 from kfjax._numerics.records import STATIC, record
 
-# Every bucket is compiled apart, so there are as few as keep the padded work within this multiple
-# of the real work, or within a number of steps that costs next to nothing.
+# Every bucket is compiled separately, so there are as few as keep the padded work within this
+# multiple of the real work, or within a number of steps that costs next to nothing.
 _PADDING, _NEGLIGIBLE = 1.8, 4096
 _MOST_BUCKETS = 8
 _MOST_ROWS = np.iinfo(np.int32).max

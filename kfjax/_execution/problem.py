@@ -1,7 +1,8 @@
-"""A model and its data, checked and laid out once, ready for any kernel."""
+"""A model and its data, checked and laid out once, ready for any function of one track."""
 
 import dataclasses
 import functools
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,12 +22,10 @@ from kfjax._execution.readings import readings_of
 from kfjax._execution.system import Labels, System, system_of
 from kfjax._execution.tasks import LOG_LIKELIHOOD, Gradient, Positions, Pullback, Values
 from kfjax._execution.unused import uses_of
-from kfjax._inference.parallel import in_parallel
+from kfjax._inference.functions import TrackFunctions, functions_of
 from kfjax._inference.patterns import Pattern
-from kfjax._inference.sequential import likelihood
 from kfjax._inference.track import Outcome, Readings, Track, TrackFunction, cast
 from kfjax._methods.method import Method
-from kfjax._methods.parallel import Parallel
 from kfjax._model.arrays import AnyArray, is_traced, namespace
 from kfjax._model.model import Model
 from kfjax._model.places import Place, placed, places
@@ -51,6 +50,11 @@ class Problem:
     dtype: Any = dataclasses.field(metadata=STATIC)
     tuning: Tuning = dataclasses.field(metadata=STATIC)
 
+    @property
+    def functions(self) -> TrackFunctions:
+        """The method's filter, smoothers and likelihood."""
+        return functions_of(self.method)
+
     def run(self, function: TrackFunction, *, batched: bool = True) -> Outcome:
         """The outcome for every track, as `Layout` describes. It need not be `batched` for one."""
         task, args = self._task(function)
@@ -69,7 +73,7 @@ class Problem:
         The gradient is in the `moved` leaves of the model and the method. A failed track adds
         nothing to it.
         """
-        task, args = self._task(likelihood)
+        task, args = self._task(self.functions.likelihood())
         run = functools.partial(run_now, layout=self.layout, tuning=self.tuning)
         if keeps_own_gradients(task, moved):
             results = list(map(np.asarray, run(task.derived(Gradient, moved), args=args)))
@@ -81,7 +85,7 @@ class Problem:
             results = list(map(np.asarray, run(task, args=args)))
             pullback = task.derived(Pullback, moved, (LOG_LIKELIHOOD,))
             gradients = run(pullback, args=[*args, weights.astype(self.dtype)])
-        leaves, structure = self.flat
+        leaves, structure = self.leaves_and_structure
         whole = [
             self._scattered(places(structure)[i], np.asarray(gradient), leaves[i].shape)
             for i, gradient in zip(moved, gradients, strict=True)
@@ -89,15 +93,13 @@ class Problem:
         return task.structure.unflatten(results[: len(task.outputs)]), whole
 
     @functools.cached_property
-    def flat(self) -> tuple[list[Any], Any]:
-        """The leaves and the structure of `(model, method, extra)`."""
+    def leaves_and_structure(self) -> tuple[list[Any], Any]:
+        """Of `(model, method, extra)`."""
         return jax.tree.flatten((self.model, self.method, self.extra))
 
     def _task(self, function: TrackFunction) -> tuple[Values, list[Any]]:
         """The traced function, and its arguments."""
-        if isinstance(self.method, Parallel):
-            function = in_parallel(function)
-        leaves, of_system = self.flat
+        leaves, of_system = self.leaves_and_structure
         if self.members is not None or self.layout.sizes.ragged:
             leaves = [self._gathered(*pair) for pair in zip(places(of_system), leaves, strict=True)]
         rows, of_readings = jax.tree.flatten(self.readings)
@@ -107,7 +109,8 @@ class Problem:
             _port(*pair, sizes.ragged) for pair in zip(places(structure), args, strict=True)
         )
         lengths = [steps for _, steps in sizes.buckets or ()] or [sizes.batch.longest]
-        task = _traced(function, structure, self.patterns, self.dtype, ports, lengths)
+        any_length = self.functions.is_sequential
+        task = _traced(function, structure, self.patterns, self.dtype, ports, lengths, any_length)
         return task, [*task.captured, *args]
 
     def _index(self, place: Place, steps: int) -> Any:
@@ -165,6 +168,7 @@ def _traced(
     dtype: Any,
     ports: tuple[Port, ...],
     lengths: Sequence[int],
+    any_length: bool,
 ) -> Values:
     def for_one_track(steps: int, *leaves: Array) -> Outcome:
         return function(Track(cast(leaves, places(structure), dtype), structure, patterns, steps))
@@ -174,10 +178,16 @@ def _traced(
     slot = _slot_for(function, structure, patterns, dtype, shapes, x64)
     if slot:
         return slot[0]
-    task = Values(for_one_track, ports, lengths)
+    task = Values(_name_of(function), for_one_track, ports, lengths, any_length)
     if not task.captured:
         slot.append(task)
     return task
+
+
+def _name_of(function: TrackFunction) -> str:
+    """In words, such as "fixed lag smoother"."""
+    name = getattr(function, "__name__", type(function).__name__)
+    return " ".join(re.findall("[A-Za-z][a-z]*", name)).lower()
 
 
 def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) -> Problem:
@@ -201,7 +211,7 @@ def prepare(model: Model, data: Data, method: Method | None, extra: Any = None) 
         model, method, extra, readings, layout, None, patterns, system.labels, dtype, tuning
     )
     if extra is None:
-        vars(problem)["flat"] = system.flat
+        vars(problem)["leaves_and_structure"] = system.leaves_and_structure
     return problem
 
 
@@ -228,5 +238,5 @@ def _check_axes(place: Place, leaf: AnyArray, data: Data) -> None:
     if place.per_step and (given := leaf.shape[place.per_track]) != steps:
         raise ValueError(
             f"{name} is PerStep with {given} entries; expected {steps}, one for each step. In the "
-            "dynamics, entry t carries the state from step t to t + 1, and the last moves nothing."
+            "dynamics, entry t carries the state from step t to t + 1, and the last is unused."
         )

@@ -3,14 +3,12 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from kfjax._execution.data import Data, read_data
 from kfjax._execution.estimates import Estimates, collect
 from kfjax._execution.problem import Problem, prepare
-from kfjax._inference.fixed_lag import fixed_lag
-from kfjax._inference.iterated import smoother_for
-from kfjax._inference.sequential import Filter, likelihood
 from kfjax._inference.track import TrackFunction
 from kfjax._methods.method import Method
 from kfjax._model.model import Model
@@ -43,7 +41,7 @@ def filter(
     """
     data = read_data(y, times, inputs)
     problem = prepare(model, data, method)
-    return estimate(problem, data, Filter(fields(problem, keep)))
+    return estimate(problem, data, problem.functions.filter(fields(problem, keep)))
 
 
 def smooth(
@@ -67,10 +65,15 @@ def smooth(
     """
     data = read_data(y, times, inputs)
     problem = prepare(model, data, method)
-    if lag is not None:
-        smoother = fixed_lag(problem.method, fields(problem, keep), lag, data.lengths.max())
-        return estimate(problem, data, smoother)
-    return estimate(problem, data, smoother_for(problem.method, fields(problem, keep)))
+    kept = fields(problem, keep)
+    if lag is None:
+        return estimate(problem, data, problem.functions.smoother(kept))
+    if isinstance(lag, bool) or not isinstance(lag, int | np.integer) or lag < 0:
+        raise ValueError(
+            f"lag is a whole number of steps, 0 or more, but is {lag!r}. Under jit it is static."
+        )
+    smoother = problem.functions.fixed_lag_smoother(kept, int(lag), data.lengths.max())
+    return estimate(problem, data, smoother)
 
 
 def log_likelihood(
@@ -82,7 +85,8 @@ def log_likelihood(
     to score a model, and its gradient needs the memory of only a block of tracks.
     """
     data = read_data(y, times, inputs)
-    return estimate(prepare(model, data, method), data, likelihood).log_likelihood
+    problem = prepare(model, data, method)
+    return estimate(problem, data, problem.functions.likelihood()).log_likelihood
 
 
 def fields(problem: Problem, keep: Iterable[str]) -> tuple[str, ...]:

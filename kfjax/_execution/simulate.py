@@ -11,14 +11,12 @@ from jaxtyping import Array, PRNGKeyArray
 from kfjax._execution.data import read_data
 from kfjax._execution.problem import prepare
 from kfjax._execution.run import estimate
-from kfjax._inference.track import Frame, Outcome, Tally, Track
-from kfjax._model.choices import draw_components, draw_move, draw_start, switching_in
-from kfjax._model.faults import Fault, fault_if, first_of
-from kfjax._model.model import Model, Step
+from kfjax._inference.simulation import simulation
+from kfjax._model.choices import switching_in
+from kfjax._model.model import Model
 from kfjax._model.places import placed
 from kfjax._model.tracks import Tracks, assemble
 from kfjax._model.values import PerTrack
-from kfjax._numerics.loops import select
 
 
 class Simulation(NamedTuple):
@@ -80,7 +78,7 @@ def simulate(
     problem = prepare(model, data, None, PerTrack(keys) if data.batched else keys[0])
     if modes and switching_in(model.dynamics) is None:
         raise ValueError("modes=True needs Switching dynamics; these have a single mode.")
-    drawn = estimate(problem, data, _draw)
+    drawn = estimate(problem, data, simulation)
     result, names = (SwitchingSimulation, ["mode"]) if modes else (Simulation, [])
     if not data.ragged:
         return result(drawn.state, drawn.y, *(getattr(drawn, name) for name in names))
@@ -95,38 +93,6 @@ def split_key(key: PRNGKeyArray | int, count: int) -> Array:
     """The raw data of `count` keys, from a key of either style or a seed."""
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
     return jax.random.bits(key, (count, 2), jnp.uint32)
-
-
-def key_at(frame: Frame, purpose: int) -> PRNGKeyArray:
-    """A key for one use at one step, in a problem whose `extra` comes from `split_key`."""
-    key = jax.random.wrap_key_data(frame.extra, impl="threefry2x32")
-    return jax.random.fold_in(jax.random.fold_in(key, frame.index), purpose)
-
-
-def _draw(track: Track) -> Outcome:
-    def body(carry: tuple[Array, Array, Tally], frame: Frame, _: None) -> Any:
-        (x, mode, tally), step = carry, _gaussian_step(frame)
-        y = step.observation(x).sample(key_at(frame, 0), x)
-        following, later_mode = select(
-            frame.moves, draw_move(key_at(frame, 1), step, x, mode), (x, mode)
-        )
-        fault = first_of(
-            fault_if(frame.real & ~jnp.isfinite(y).all(), Fault.SENSOR),
-            fault_if(~jnp.isfinite(following).all(), Fault.DYNAMICS),
-        )
-        tally = tally.add(jnp.zeros((), x.dtype), fault)
-        return (following, later_mode, tally), {"state": x, "y": y, "mode": mode}
-
-    first = track.frame(0)
-    x, mode = draw_start(key_at(first, 2), _gaussian_step(first))
-    (*_, tally), fields = track.scan(body, (x, mode, Tally.start(x.dtype)))
-    return tally.outcome(fields)
-
-
-def _gaussian_step(frame: Frame) -> Step:
-    """This step, with a component drawn from each of the model's mixtures."""
-    model = draw_components(key_at(frame, 3), frame.step.model)
-    return dataclasses.replace(frame.step, model=model)
 
 
 def _lists_tracks(value: Any) -> bool:

@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike
 
 from kfjax._config import current_tuning
 from kfjax._execution.cautions import warn_of_ignored_inputs
-from kfjax._execution.flat import FlatShape, flattened
 from kfjax._execution.live import LiveKernel
+from kfjax._execution.packed import ModelType, packed_model
 from kfjax._execution.state import FAULT, Contents, State, pack
 from kfjax._execution.system import system_of
 from kfjax._inference.track import Tally, abandoned_if_failed
@@ -37,8 +37,8 @@ def init(model: Model, *, method: Method | None = None) -> State:
     as one for each sensor.
     """
     method = system_of(model, method).method
-    shape, arrays, *_ = flattened(model)
-    return _start(shape, arrays, method)
+    model_type, arrays, *_ = packed_model(model)
+    return _start(model_type, arrays, method)
 
 
 def predict(
@@ -92,7 +92,7 @@ def _apply(
             f"state must be a State from kfjax.init(model), but is a {type(state).__name__}. The "
             "order is predict(model, state) and update(model, state, y)."
         )
-    shape, arrays, on_host, routines = flattened(model)
+    model_type, arrays, on_host, routines = packed_model(model)
     # Each array that is passed costs more than the step itself, so the defaults are left out.
     if type(t) is not float or t != 0:
         given["t"] = t if type(t) is float else as_floats(t, "t")
@@ -104,7 +104,7 @@ def _apply(
     sizes = [() if type(x) is float else x.shape for x in args]
     key = action, layout, current_tuning().unroll, tuple(given), *sizes
     if (routine := routines.get(key)) is None:
-        routine = routines[key] = _routine(shape, *key)
+        routine = routines[key] = _routine(model_type, *key)
         # An update may be given one of several sensors, of which only some read the inputs.
         if u is not None and action is _predict and not reads_inputs(model):
             warn_of_ignored_inputs(stacklevel=4)
@@ -136,7 +136,7 @@ class _Routine:
 
 @functools.lru_cache(maxsize=128)
 def _routine(
-    shape: FlatShape,
+    model_type: ModelType,
     action: Callable[..., Any],
     layout: Layout,
     unroll: bool | None,
@@ -148,7 +148,7 @@ def _routine(
         raise ValueError("state is a batch, but a step takes one. Call it under jax.vmap.")
 
     def one_step(packed: Array, *rest: Array) -> Array:
-        before, model = layout.unpack(packed), shape.model(rest[len(names) :], packed.dtype)
+        before, model = layout.unpack(packed), model_type.model(rest[len(names) :], packed.dtype)
         step = _step(model, packed.dtype, **dict(zip(names, rest, strict=False)))
         method = resolve(before.method)
         belief, tally = action(before, method, step)
@@ -159,9 +159,9 @@ def _routine(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _start(shape: FlatShape, arrays: tuple[Array, ...], marked: Method) -> State:
+def _start(model_type: ModelType, arrays: tuple[Array, ...], marked: Method) -> State:
     dtype = jnp.result_type(float)
-    step, method = _step(shape.model(arrays, dtype), dtype), resolve(marked)
+    step, method = _step(model_type.model(arrays, dtype), dtype), resolve(marked)
     belief, tally = method.init(step), Tally.start(dtype)
     return pack(Contents(tally.fault, method.moments(belief, step), tally, belief, marked))
 

@@ -12,10 +12,7 @@ from kfjax._execution.data import Data, intervals_differ, name_track, read_data
 from kfjax._execution.estimates import Estimates, collect
 from kfjax._execution.problem import prepare
 from kfjax._execution.run import fields
-from kfjax._inference.sequential import Carry, advance, begin, choose
-from kfjax._inference.track import Frame, Outcome, Tally, Track
-from kfjax._methods.method import Belief, Details, Method
-from kfjax._methods.parallel import Parallel
+from kfjax._methods.method import Details, Method
 from kfjax._model.arrays import namespace
 from kfjax._model.model import Model
 from kfjax._model.places import placed
@@ -43,10 +40,10 @@ def stream(
         ValueError: If the sensor reads `dt`, and the interval between two chunks differs from the
             one before it. The last update of a chunk is made before that interval is known.
     """
-    if isinstance(method, Parallel) or any(p.per_step for p, _ in placed((model, method))):
+    if any(place.per_step for place, _ in placed((model, method))):
         raise ValueError(
-            "stream takes no PerStep values, and no Parallel method. Put what varies in the "
-            "inputs of each chunk's Tracks, and name u in the model's functions."
+            "stream takes no PerStep values. Put what varies in the inputs of each chunk's Tracks, "
+            "and name u in the model's functions."
         )
     last = carried = None
     reads_dt = False
@@ -56,9 +53,9 @@ def stream(
         if reads_dt and last is not None:
             _check_intervals(last, joined)
         problem = prepare(model, joined, method, carried)
-        resumed = _Resumed(fields(problem, keep), last is not None)
-        outcome = problem.run(resumed, batched=data.batched)
-        if resumed.resumes:
+        function = problem.functions.chunk_filter(fields(problem, keep), resumes=last is not None)
+        outcome = problem.run(function, batched=data.batched)
+        if last is not None:
             outcome = outcome._replace(fields=_without_first_rows(outcome.fields, joined))
         carried = outcome.final
         carried = jax.tree.map(PerTrack, carried) if data.batched else carried
@@ -66,28 +63,6 @@ def stream(
             reads_dt = update_reads_dt(problem.model.sensor, problem.method)
         last = _last_rows(joined)
         yield collect(problem, data, outcome)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Resumed:
-    """A filter that gives its last belief. If `resumes`, its first row is that of the last run."""
-
-    keep: tuple[str, ...]
-    resumes: bool
-
-    def __call__(self, track: Track) -> Outcome:
-        def forward(carry: tuple[Carry, Belief], frame: Frame, _: None) -> tuple[Any, Details]:
-            following, filtered, details = advance(carry[0], frame, self.keep)
-            details |= frame.method.describe(filtered, frame.step)
-            return (following, filtered), choose(details, self.keep)
-
-        start = begin(track)
-        if self.resumes:
-            belief, fault = track.frame(0).extra
-            start = belief, Tally.start(start[1].log_likelihood.dtype, fault)
-        ((_, tally), belief), rows = track.scan(forward, (start, start[0]))
-        tally = tally._replace(sound_steps=(tally.sound_steps - self.resumes).clip(0))
-        return tally.outcome(rows)._replace(final=(belief, tally.fault))
 
 
 def _without_first_rows(fields: Details, data: Data) -> Details:

@@ -11,12 +11,9 @@ import numpy as np
 from kfjax._execution.unused import leaves_that_may_hold_nan
 from kfjax._inference.patterns import Pattern, pattern_of
 from kfjax._methods.default import method_for
-from kfjax._methods.gaussian_sum import GaussianSum
 from kfjax._methods.method import Method
-from kfjax._methods.outliers import Robust
 from kfjax._model.arrays import AnyArray, is_traced
 from kfjax._model.checks import check_values
-from kfjax._model.choices import find
 from kfjax._model.dynamics import AbstractDynamics, TimeScale
 from kfjax._model.functions import untraced
 from kfjax._model.model import Model
@@ -47,8 +44,8 @@ class System:
     shares_covariances: bool = dataclasses.field(metadata=STATIC)
 
     @functools.cached_property
-    def flat(self) -> tuple[list[Any], Any]:
-        """That of a problem with no extra."""
+    def leaves_and_structure(self) -> tuple[list[Any], Any]:
+        """Those of a problem with no extra."""
         return jax.tree.flatten((self.model, self.method, None))
 
     @functools.cached_property
@@ -101,6 +98,6 @@ def system_of(model: Model, method: Any) -> System:
     check_values(model)
     values = placed({"": model, "method": method})
     patterns = tuple(pattern_of(place, leaf) for place, leaf in values)
-    adaptive = find(Robust, method) or any(x.reshapes(model) for x in find(GaussianSum, method))
     labels = Labels(model.dynamics.names, model.sensor.reads_first_states)
-    return System(model, method, values, patterns, labels, model.linear and not adaptive)
+    shares_covariances = model.linear and not method.is_adaptive(model)
+    return System(model, method, values, patterns, labels, shares_covariances)

@@ -36,10 +36,15 @@ LOG_LIKELIHOOD, FAULT = 0, 1  # among the leaves of an outcome
 
 
 class Task(abc.ABC):
-    """A function of flat arrays for one track. Tasks are equal only if they are the same."""
+    """A function of a list of arrays for one track. Tasks are equal only if they are the same."""
 
-    def __init__(self, inputs: Sequence[Port], outputs: Sequence[Port], x64: bool) -> None:
-        self.inputs, self.outputs, self.x64 = tuple(inputs), tuple(outputs), x64
+    def __init__(
+        self, name: str, inputs: Sequence[Port], outputs: Sequence[Port], x64: bool
+    ) -> None:
+        self.name = name
+        self.inputs = tuple(inputs)
+        self.outputs = tuple(outputs)
+        self.x64 = x64
         self._memo: dict[Hashable, Any] = {}
 
     @abc.abstractmethod
@@ -80,7 +85,7 @@ class Task(abc.ABC):
         return tuple(i for i, x in enumerate(self.outputs) if jnp.issubdtype(x.dtype, jnp.floating))
 
     def __repr__(self) -> str:
-        return type(self).__name__
+        return self.name
 
 
 def compiled(
@@ -112,31 +117,40 @@ class Values(Task):
     inputs.
 
     Args:
+        name: What it computes, in words.
         function: For one track.
         inputs: Its arguments.
         lengths: Those for which the reference may be needed while any captured values are alive.
+        any_length: Whether to try a symbolic number of steps.
     """
 
     def __init__(
-        self, function: Callable[..., Outcome], inputs: Sequence[Port], lengths: Sequence[int]
+        self,
+        name: str,
+        function: Callable[..., Outcome],
+        inputs: Sequence[Port],
+        lengths: Sequence[int],
+        any_length: bool,
     ) -> None:
         x64 = bool(jax.config.jax_enable_x64)  # pyright: ignore[reportAttributeAccessIssue]
         self._function, self._arguments, self.x64 = function, inputs, x64
         self._traces: dict[Any, tuple[Any, Outcome]] = {}
-        try:
-            closed, types = self._traced(STEPS)
-        except Exception:  # if the fault is the user's, it shows again below
-            closed = types = None
-        self._has_any_length = closed is not None
-        if closed is None or types is None:
-            closed, types = self._traced(lengths[0])
+        self._why_fixed_length = None if any_length else "the method works on all the steps at once"
+        if any_length:
+            try:
+                self._traced(STEPS)
+            except Exception as error:  # if the fault is the user's, it shows again below
+                cause = type(error).__name__
+                self._why_fixed_length = f"tracing it for any number of steps raised {cause}"
+        closed, types = self._traced(STEPS if self._why_fixed_length is None else lengths[0])
         self.captured = [x for x in closed.consts if isinstance(x, jax.core.Tracer)]
         for steps in lengths if self.captured else ():
             self._traced(steps)
         with_steps = jax.tree.map(lambda x: x.update(shape=(STEPS, *x.shape[1:])), types.fields)
         outputs, self.structure = jax.tree.flatten(types._replace(fields=with_steps))
         shared = [Port(x.shape, x.dtype, False) for x in self.captured]
-        super().__init__([*shared, *inputs], [Port(x.shape, x.dtype, True) for x in outputs], x64)
+        results = [Port(x.shape, x.dtype, True) for x in outputs]
+        super().__init__(name, [*shared, *inputs], results, x64)
 
     def _traced(self, steps: Any) -> tuple[Any, Outcome]:
         key = None if steps is STEPS else steps
@@ -157,8 +171,8 @@ class Values(Task):
     def linearise(
         self, graph: Graph, args: list[Value], moved: Positions, sinks: Mapping[int, Sink]
     ) -> Linearised:
-        if not self._has_any_length:
-            raise Unsupported("the method works on all the steps at once")
+        if self._why_fixed_length is not None:
+            raise Unsupported(self._why_fixed_length)
         closed = self._traced(STEPS)[0]
         return linearise(graph, closed, args, [i in moved for i in range(len(args))], sinks)
 
@@ -206,7 +220,8 @@ class Gradient(Task):
     def __init__(self, task: Values, moved: Positions) -> None:
         self._task, self._moved = task, moved
         gradients = [task.inputs[i]._replace(per_track=True) for i in moved]
-        super().__init__(task.inputs, [*task.outputs, *gradients], task.x64)
+        name = f"{task.name} and its gradient"
+        super().__init__(name, task.inputs, [*task.outputs, *gradients], task.x64)
 
     def for_one_track(self, steps: int, *args: Array) -> tuple[list[Array], Bool[Array, ""]]:
         function = _as_function_of(self._task, steps, args, self._moved, (LOG_LIKELIHOOD,))
@@ -230,7 +245,8 @@ class Pullback(Task):
         self._task, self._moved, self._given = task, moved, given
         cotangents = [task.outputs[i]._replace(pads_with_zeros=True) for i in given]
         results = [task.inputs[i]._replace(pads_with_zeros=False) for i in moved]
-        super().__init__([*task.inputs, *cotangents], results, task.x64)
+        name = f"reverse-mode derivative of the {task.name}"
+        super().__init__(name, [*task.inputs, *cotangents], results, task.x64)
 
     def for_one_track(self, steps: int, *args: Array) -> tuple[list[Array], Bool[Array, ""]]:
         count = len(self._task.inputs)
@@ -251,7 +267,8 @@ class Pushforward(Task):
         self.task, self.moved = task, moved
         tangents = [task.inputs[i] for i in moved]
         results = [task.outputs[i] for i in task.real_outputs]
-        super().__init__([*task.inputs, *tangents], results, task.x64)
+        name = f"forward-mode derivative of the {task.name}"
+        super().__init__(name, [*task.inputs, *tangents], results, task.x64)
 
     def for_one_track(self, steps: int, *args: Array) -> tuple[list[Array], Bool[Array, ""]]:
         count, task = len(self.task.inputs), self.task

@@ -1,18 +1,22 @@
-"""The kernel that smooths a track several times, each linearised about the time before."""
+"""Iterated smoothing: several passes over a track, each linearised about the one before."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjax._inference.functions import TrackFunctions
 from kfjax._inference.sequential import Smoother
-from kfjax._inference.track import Frame, Outcome, Track
-from kfjax._methods.iterated import IteratedSmoother
+from kfjax._inference.track import Frame, Outcome, Track, TrackFunction
 from kfjax._methods.method import Method
+from kfjax._methods.wrapper import Wrapper
 from kfjax._model.angles import wrap
+from kfjax._model.arrays import as_count
+from kfjax._model.model import Model
 from kfjax._model.priors import Moments
 from kfjax._numerics.linalg import diagonal, safe_divide
 from kfjax._numerics.loops import select
@@ -22,15 +26,46 @@ from kfjax._numerics.loops import select
 _ROOM = 1e-13
 
 
-def smoother_for(method: Method, keep: tuple[str, ...]) -> Callable[[Track], Outcome]:
-    """The kernel that smooths with this method."""
-    if isinstance(method, IteratedSmoother) and method.iterations > 1:
-        return Passes(keep, method.iterations)
-    return Smoother(keep)
+class IteratedSmoother(Wrapper, TrackFunctions):
+    """Makes `smooth` run several passes, each linearised about the last one's smoothed estimates.
+
+    Around `EKF()` this is the Gauss-Newton method for the most probable path. Around `UKF()` or
+    `CKF()` it is the iterated posterior linearisation smoother. `keep=["change"]` gives how far the
+    last pass moved each estimate, in its standard deviations: near zero once it has converged.
+    Everywhere but in `smooth`, it is just the method that it wraps.
+
+    Args:
+        method: A Gaussian method, which may be `Gated` or `StudentT`. The default is the model's.
+        iterations: The number of passes, of which the first is the ordinary smoother.
+    """
+
+    outermost: ClassVar[bool] = True
+    iterations: int = eqx.field(static=True)
+
+    def __init__(self, method: Method | None = None, *, iterations: int = 5) -> None:
+        self.method, self.iterations = method, as_count(iterations, "iterations")
+
+    def adapt(self, model: Model) -> Self:
+        adapted = super().adapt(model)
+        if adapted.carries_mixture:
+            name = type(adapted.method).__name__
+            raise ValueError(
+                f"IteratedSmoother linearises about a single path, but {name} "
+                "follows several. Give it a Gaussian method, such as EKF() or UKF()."
+            )
+        return adapted
+
+    def smoother(self, keep: tuple[str, ...]) -> TrackFunction:
+        if self.iterations == 1:
+            return self.one_pass_smoother(keep)
+        return IteratedSmoothing(keep, self.iterations)
+
+    def fixed_lag_smoother(self, keep: tuple[str, ...], lag: int, longest: int) -> TrackFunction:
+        raise ValueError("IteratedSmoother works on whole tracks, so it cannot take a lag.")
 
 
 @dataclasses.dataclass(frozen=True)
-class Passes:
+class IteratedSmoothing:
     """Keeps what `Smoother` does, from the last of `count` passes, and offers "change"."""
 
     keep: tuple[str, ...]

@@ -1,4 +1,4 @@
-"""Kernels that filter and smooth all the steps of one track at once.
+"""Filtering and smoothing all the steps of one track at once.
 
 A scan finds each belief. One ordinary step from each of them then gives the likelihood, the faults
 and the details, and shows whether the scan agrees with the sequential method.
@@ -6,25 +6,32 @@ and the details, and shows whether the scan agrees with the sequential method.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from kfjax._forms.covariance import CovarianceForm
 from kfjax._forms.smoothing import Evidence, Narrowing, Pull
 from kfjax._inference import associative
 from kfjax._inference.associative import Move, Span
-from kfjax._inference.sequential import Filter, Smoother, advance, begin, choose, likelihood
-from kfjax._inference.track import Frame, Outcome, Tally, Track
+from kfjax._inference.functions import TrackFunctions
+from kfjax._inference.sequential import advance, begin, choose
+from kfjax._inference.track import Frame, Outcome, Tally, Track, TrackFunction
 from kfjax._methods.gaussian import GaussianFilter, has_fixed_gains, has_nan
-from kfjax._methods.method import Details
+from kfjax._methods.method import Details, Method
 from kfjax._methods.normal import Hindsight, Normal, Smoothing, for_smoothing
-from kfjax._methods.parallel import Parallel
+from kfjax._methods.remedies import Remedy, is_plain
 from kfjax._methods.update import observed
+from kfjax._methods.wrapper import Wrapper
 from kfjax._model.angles import wrap
+from kfjax._model.arrays import as_count
+from kfjax._model.diffuse import is_diffuse
 from kfjax._model.faults import Fault, fault_if, first_of
+from kfjax._model.model import Model
 from kfjax._numerics.linalg import diagonal, identity, rounding, symmetric
 from kfjax._numerics.loops import repeat_while, select
 
@@ -34,17 +41,73 @@ _ITERATIONS = 100
 _SETTLED, _AGREES = 1 / 2, 1 / 3
 
 
-def in_parallel(kernel: Callable[[Track], Outcome]) -> Callable[[Track], Outcome]:
-    """The parallel kernel that gives what this one does, if there is one."""
-    if kernel is likelihood:
-        return AllAtOnce((), smooths=False)
-    if isinstance(kernel, Filter) or type(kernel) is Smoother:
-        return AllAtOnce(kernel.keep, smooths=isinstance(kernel, Smoother))
-    return kernel
+class Parallel(Wrapper, TrackFunctions):
+    """Runs a Gaussian method over all the steps at once, by an associative scan.
+
+    The results are those of `method`. They take several times the work, but only about log T stages
+    one after another, which suits a long series on an accelerator. On a CPU it is slower.
+
+    A linear model takes one scan. Any other is linearised about the last scan's estimates, and
+    scanned again until they settle. Every step is then checked against the sequential equations,
+    and a track that does not satisfy them fails with `Fault.PARALLEL`.
+
+    Args:
+        method: `KF`, `EKF`, `UKF`, `CKF` or `LinearisedKF`, in the standard form or Joseph's. The
+            default is the model's own.
+        iterations: The most scans. The default is one where that is exact, and otherwise 100.
+    """
+
+    iterations: int | None = eqx.field(static=True)
+    outermost: ClassVar[bool] = True
+    is_sequential: ClassVar[bool] = False
+
+    def __init__(self, method: Method | None = None, *, iterations: int | None = None) -> None:
+        if isinstance(method, Method):
+            _check(method)
+        self.method = method
+        self.iterations = None if iterations is None else as_count(iterations, "iterations")
+
+    def adapt(self, model: Model) -> Self:
+        if is_diffuse(model.prior):
+            raise ValueError(
+                "Parallel cannot start from a Diffuse prior. Use a wide Gaussian, or the "
+                "sequential method."
+            )
+        adapted = super().adapt(model)
+        _check(adapted.method)
+        return adapted
+
+    def likelihood(self) -> TrackFunction:
+        return ParallelScan((), smooths=False)
+
+    def filter(self, keep: tuple[str, ...]) -> TrackFunction:
+        return ParallelScan(keep, smooths=False)
+
+    def chunk_filter(self, keep: tuple[str, ...], resumes: bool) -> TrackFunction:
+        raise ValueError("stream takes no Parallel method. Give it the method inside.")
+
+    def one_pass_smoother(self, keep: tuple[str, ...]) -> TrackFunction:
+        return ParallelScan(keep, smooths=True)
+
+    def fixed_lag_smoother(self, keep: tuple[str, ...], lag: int, longest: int) -> TrackFunction:
+        raise ValueError("Parallel works on whole tracks, so it cannot take a lag.")
+
+
+def _check(method: Method) -> None:
+    if not is_plain(method) or isinstance(method, Remedy):
+        raise ValueError(
+            f"Parallel cannot run {type(method).__name__}, whose steps are not linear-Gaussian "
+            "maps that combine in any grouping. Use KF(), EKF() or UKF(), or leave Parallel out."
+        )
+    if not isinstance(getattr(method, "form", None), CovarianceForm):
+        raise ValueError(
+            "Parallel combines covariances as they stand, so it would not keep what this method's "
+            "form offers. Use form='joseph' or 'standard', or leave Parallel out."
+        )
 
 
 @dataclasses.dataclass(frozen=True)
-class AllAtOnce:
+class ParallelScan:
     """Keeps what `Filter` does or, if it `smooths`, what `Smoother` does."""
 
     keep: tuple[str, ...]
@@ -64,7 +127,7 @@ class AllAtOnce:
 
         predicted = _shifted(prior, _each(track, predict, scanned))
         tallies, beliefs, details = _each(track, update, predicted)
-        astray = _apart(scanned, beliefs, predicted.spread, angles, _AGREES)
+        astray = _disagree(scanned, beliefs, predicted.spread, angles, _AGREES)
         fault, step = _first(first_of(tallies.fault, fault_if(astray, Fault.PARALLEL)))
         covariances = jax.vmap(_inner(track.frame(0)).form.covariance)
         if self.smooths:
@@ -91,16 +154,18 @@ class _Iterate(NamedTuple):
 
 def _filtered(track: Track, prior: Normal) -> Normal:
     """The filtered beliefs. Those of the sequential method are the fixed point of `_scan`."""
-    method, step, *_ = track.frame(0)
-    assert isinstance(method, Parallel)
+    first = track.frame(0)
+    step = first.step
     guess = jax.tree.map(lambda x: lax.broadcast(x, (track.steps,)), prior)
-    limit = method.iterations or (1 if has_fixed_gains(step, prior.mean) else _ITERATIONS)
+    limit = cast(Parallel, first.method).iterations
+    if limit is None:
+        limit = 1 if has_fixed_gains(step, prior.mean) else _ITERATIONS
     if limit == 1:
         return _scan(track, prior, guess)[0]
 
     def improve(old: _Iterate) -> _Iterate:
         new, predicted_cov = _scan(track, prior, old.beliefs)
-        moving = _apart(new, old.beliefs, predicted_cov, step.angles, _SETTLED).any()
+        moving = _disagree(new, old.beliefs, predicted_cov, step.angles, _SETTLED).any()
         # A poor guess may lead to NaN, from which no later round could recover.
         finite = jnp.isfinite(new.mean.sum(1) + new.spread.sum((1, 2)))
         new = jax.vmap(select)(finite, new, old.beliefs)
@@ -199,12 +264,12 @@ def _smoothed(
     details, broken = _each(track, smooth, (beliefs, later))
     scanned = Normal(filtered.mean + corrections, covs)
     smoothed = Normal(details["mean"], details["cov"])
-    astray = _apart(scanned, smoothed, predicted_cov, angles, _AGREES)
+    astray = _disagree(scanned, smoothed, predicted_cov, angles, _AGREES)
     faults = first_of(fault_if(broken, Fault.SMOOTHER), fault_if(astray, Fault.PARALLEL))
     return smoothed, details, faults
 
 
-def _apart(
+def _disagree(
     a: Normal, b: Normal, predicted_cov: Array, angles: tuple[int, ...], power: float
 ) -> Bool[Array, " T"]:
     """Where two beliefs differ by more than eps^power standard deviations, and than rounding."""
@@ -225,8 +290,7 @@ def _each(track: Track, body: Callable[[Frame, Any], Any], rows: Any) -> Any:
 
 
 def _inner(frame: Frame) -> GaussianFilter:
-    assert isinstance(frame.method, Parallel)
-    return frame.method.method
+    return cast(Parallel, frame.method).method
 
 
 def _shifted(first: Any, rows: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Kernels that filter and smooth one track, a step at a time."""
+"""The filter, the likelihood and the fixed-interval smoother of one track, a step at a time."""
 
 import dataclasses
 import difflib
@@ -7,16 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from kfjax._forms.smoothing import Evidence
 from kfjax._inference.track import Frame, Outcome, Tally, Track, abandoned_if_failed
-from kfjax._methods.gaussian import GaussianFilter, has_fixed_gains, has_nan, is_broken
-from kfjax._methods.kalman import EKF, KF
-from kfjax._methods.method import Belief, Details, Method
+from kfjax._methods.gaussian import has_fixed_gains, has_nan, is_broken
+from kfjax._methods.method import Belief, Details
 from kfjax._methods.normal import for_smoothing
 from kfjax._model.faults import Fault, fault_if, first_of
-from kfjax._model.model import Step
 from kfjax._numerics.loops import select
 
 Carry = tuple[Belief, Tally]
@@ -51,18 +48,11 @@ def advance(
     details: dict[str, Any] = {"predicted_mean": mean, "predicted_cov": cov}
     details |= frame.without_unknown(found)
     if "gain" in details:  # tracing the dynamics again is slow, so it waits until it is asked for
-        F = _transition_matrix(method, filtered, step) if "predictor_gain" in keep else None
+        F = method.transition_matrix(filtered, step) if "predictor_gain" in keep else None
         details["predictor_gain"] = None if F is None else F @ details["gain"]
     log_likelihood = select(frame.real, log_likelihood, jnp.zeros_like(log_likelihood))
     tally = tally.add(log_likelihood, fault)
     return (abandoned_if_failed(following, tally, step), tally), filtered, details
-
-
-def _transition_matrix(method: Method, belief: Belief, step: Step) -> Float[Array, "n n"]:
-    if isinstance(method, GaussianFilter):
-        return method.transition(belief, step).A
-    mean, cov = step.near or method.moments(belief, step)
-    return step.transition(mean).tangent(mean, cov).A
 
 
 def likelihood(track: Track) -> Outcome:
@@ -76,7 +66,7 @@ def likelihood(track: Track) -> Outcome:
 def _deferring(frame: Frame, belief: Belief) -> Frame:
     """`frame`, marked so that a diffuse start is solved only at the end, if no step needs it."""
     method, step = frame.method, frame.step
-    if type(method) not in (KF, EKF) or belief.diffuse is None:
+    if not method.defers_diffuse_start or belief.diffuse is None:
         return frame
     if not has_fixed_gains(step, belief.mean):
         return frame

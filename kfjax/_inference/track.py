@@ -92,7 +92,7 @@ def abandoned_if_failed(belief: Belief, tally: Tally, step: Step) -> Belief:
     def abandoned(x: Array) -> Array:
         if not jnp.issubdtype(x.dtype, jnp.floating):
             return x
-        # A product, because the back end then still knows which entries are zero.
+        # A product, because the compiler then still knows which entries are zero.
         return x * jnp.where(tally.fault == 0, 1, jnp.nan).astype(x.dtype)
 
     return jax.tree.map(abandoned, belief)

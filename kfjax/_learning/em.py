@@ -18,7 +18,6 @@ import numpy as np
 from kfjax._execution.data import Data
 from kfjax._execution.problem import Problem
 from kfjax._execution.run import estimate
-from kfjax._inference.sequential import Smoother
 from kfjax._learning.objective import Objective, Point
 from kfjax._learning.space import Parameter, Params, Vector, substitute
 from kfjax._methods.kalman import EKF, KF
@@ -70,7 +69,8 @@ class EMSteps:
         moments = None
         if any(p.place.kind != "covariance" for p in space.parameters):
             problem = dataclasses.replace(self.problem, model=model, method=method)
-            smoothed = estimate(problem, self.data, Smoother(("cov", "mean")))
+            smoother = problem.functions.one_pass_smoother(("cov", "mean"))
+            smoothed = estimate(problem, self.data, smoother)
             moments = [np.nan_to_num(smoothed.rows(name).astype(float)) for name in ("mean", "cov")]
         change: Params = {}
         for part in _REGRESSIONS:

@@ -8,6 +8,7 @@ import jax
 
 from kfjax._execution.data import Data
 from kfjax._execution.problem import Problem
+from kfjax._inference.iterated import IteratedSmoother
 from kfjax._learning.batches import Batches
 from kfjax._learning.checkpoint import Checkpoint
 from kfjax._learning.em import EM, EMSteps
@@ -20,7 +21,6 @@ from kfjax._learning.space import Space
 from kfjax._learning.spread import gather
 from kfjax._learning.starts import Starts, starting_points
 from kfjax._learning.uncertainty import MOST_COORDINATES
-from kfjax._methods.iterated import IteratedSmoother
 from kfjax._methods.method import Method
 from kfjax._model.arrays import as_count
 from kfjax._model.faults import NumericalWarning

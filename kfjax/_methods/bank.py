@@ -37,6 +37,10 @@ class BankFilter(Method):
 
     method: Method
 
+    @property
+    def carries_mixture(self) -> bool:
+        return True
+
     def parts(self, bank: Bank, step: Step) -> Moments:
         """The mean and covariance of each belief."""
         return jax.vmap(lambda belief: self.method.moments(belief, step))(bank.beliefs)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from kfjax._forms.diffuse import Augmentation
 from kfjax._forms.form import Form
@@ -69,6 +69,9 @@ class GaussianFilter(Method):
         if "_sources" in step.keep:
             details["_sources"] = smoother.Sources.of(self.form, belief)
         return details
+
+    def transition_matrix(self, belief: Normal, step: Step) -> Float[Array, "n n"]:
+        return self.transition(belief, step).A
 
     def near(self, belief: Normal, step: Step) -> Moments:
         """Where to linearise."""

@@ -128,6 +128,9 @@ class GaussianSum(BankFilter):
         means = self.parts(bank, step).mean, self.parts(later, step).mean
         return bank, {"lag_cov": lag_cov(bank.weights, *means, details["lag_cov"], step.angles)}
 
+    def is_adaptive(self, model: Model) -> bool:
+        return self.reshapes(model) or super().is_adaptive(model)
+
     def reshapes(self, model: Model) -> bool:
         """Whether it may split or merge, so that the components' covariances depend on the data."""
         return self.components is not None or self._grows(model)

@@ -1,7 +1,7 @@
 """The Kalman filter and its nonlinear kin: named choices of a lineariser and a form."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,6 +32,8 @@ class KF(GaussianFilter):
             With "sqrt", "carlson" or "potter" also names the scalar update.
     """
 
+    defers_diffuse_start: ClassVar[bool] = True
+
     def __init__(self, form: str | Form = "joseph", *, sequential: Sequential = None) -> None:
         self.lineariser = FirstOrder()
         self.form = form_named(form, sequential)
@@ -57,6 +59,7 @@ class EKF(GaussianFilter):
     """
 
     iterations: int = eqx.field(static=True)
+    defers_diffuse_start: ClassVar[bool] = True
 
     def __init__(
         self,

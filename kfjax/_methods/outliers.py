@@ -19,7 +19,7 @@ from kfjax._model.arrays import is_traced
 from kfjax._model.choices import find
 from kfjax._model.faults import Code, first_of
 from kfjax._model.maps import Scalar
-from kfjax._model.model import Step
+from kfjax._model.model import Model, Step
 from kfjax._model.places import holds, placed
 from kfjax._model.priors import Moments
 from kfjax._model.values import as_value
@@ -68,6 +68,9 @@ class Robust(Wrapper):
                 "patience is the number of outliers in a row after which a track is taken to be "
                 f"lost: a whole number above zero, or None for never. It is {patience!r}."
             )
+
+    def is_adaptive(self, model: Model) -> bool:
+        return True
 
     @abc.abstractmethod
     def temper(self, belief: Belief, plain: Updated, surprise: Surprise, step: Step) -> Updated:

@@ -12,7 +12,6 @@ from kfjax._execution.data import Data
 from kfjax._execution.estimates import Estimates
 from kfjax._execution.problem import prepare
 from kfjax._execution.run import estimate, fields
-from kfjax._inference.sequential import Filter
 from kfjax._methods.method import Method
 from kfjax._model.choices import find, switching_in
 from kfjax._model.faults import NumericalWarning
@@ -71,7 +70,7 @@ def _filter_scaled(system: tuple[Model, Method | None], data: Data, point: Point
     Q, R = np.exp(np.clip(point, -_REACH, _REACH))
     with warnings.catch_warnings(action="ignore", category=NumericalWarning):
         problem = prepare(inflate(model, Q=Q, R=R), data, method)
-        return estimate(problem, data, Filter(fields(problem, ["whitened"])))
+        return estimate(problem, data, problem.functions.filter(fields(problem, ["whitened"])))
 
 
 def _simplest(cost: Callable[[Point], float]) -> tuple[Point, Point | None]:

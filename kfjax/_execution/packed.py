@@ -1,11 +1,13 @@
-"""A model as a few arrays on the device, for the single steps."""
+"""A model packed into a few arrays, for the single steps."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -26,13 +28,13 @@ _MOST_PATTERNS = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class FlatShape:
-    """All of a flat model but its numbers."""
+class ModelType:
+    """All of a packed model but its numbers."""
 
     structure: Any
     patterns: tuple[Pattern | None, ...]
-    packed: Layout  # of a list of the leaves, with None for each that is passed apart
-    apart: tuple[jax.ShapeDtypeStruct, ...]
+    packed: Layout  # of a list of the leaves, with None for each that is passed separately
+    separate: tuple[jax.ShapeDtypeStruct, ...]
 
     def model(self, arrays: Sequence[Array], dtype: Any) -> Model:
         """With the markers off."""
@@ -44,28 +46,28 @@ class FlatShape:
 
 @functools.lru_cache(maxsize=128)
 def _patterns_seen(*_: Any) -> set[tuple[Pattern | None, ...]]:
-    """Of the shapes so far that differ in nothing else."""
+    """Of the types so far that differ in nothing else."""
     return set()
 
 
-def _shape(structure: Any, patterns: tuple[Any, ...], *rest: Any) -> FlatShape:
-    """Each shape is traced apart, so zeros that keep moving are no longer compiled in."""
+def _model_type(structure: Any, patterns: tuple[Any, ...], *rest: Any) -> ModelType:
+    """Each type is traced anew, so zeros that keep moving are no longer compiled in."""
     known = _patterns_seen(structure, *rest)
     if patterns not in known and len(known) >= _MOST_PATTERNS:
         patterns = ()
     known.add(patterns)
-    return FlatShape(structure, patterns, *rest)
+    return ModelType(structure, patterns, *rest)
 
 
-class Flat(NamedTuple):
-    shape: FlatShape
+class PackedModel(NamedTuple):
+    type: ModelType
     arrays: tuple[Array, ...]  # the first holds all the small arrays of floats
     on_host: tuple[np.ndarray, ...] | None  # the same, if they are concrete
-    routines: dict[Any, Any]  # the steps that this model has taken; comparing shapes takes longer
+    routines: dict[Any, Any]  # the steps that this model has taken; comparing types takes longer
 
 
 @remembered
-def flattened(model: Model) -> Flat:
+def packed_model(model: Model) -> PackedModel:
     model = untraced(as_arrays(model), only_edited=True)
     check_values(model)
     values = placed(model)
@@ -78,15 +80,19 @@ def flattened(model: Model) -> Flat:
     small = [x if _packs(x) else None for _, x in values]
     layout, packed = pack(small, jnp.result_type(float))
     patterns = tuple(pattern_of(place, leaf) for place, leaf in values)
-    apart = [jnp.asarray(x) for _, x in values if not _packs(x)]
-    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in apart)
-    arrays, on_host = (jax.device_put(packed), *apart), None
-    if not is_traced(arrays) and all(isinstance(x.dtype, np.dtype) for x in apart):  # no random key
-        on_host = tuple(map(np.asarray, arrays))
-    return Flat(_shape(jax.tree.structure(model), patterns, layout, types), arrays, on_host, {})
+    separate = [x for _, x in values if not _packs(x)]
+    is_concrete = not is_traced(separate)
+    # Concrete values stay so under `jit`, so that the result can be kept.
+    with jax.core.eval_context() if is_concrete else contextlib.nullcontext():
+        arrays = jax.device_put(packed), *map(jnp.asarray, separate)
+    has_keys = any(jnp.issubdtype(x.dtype, jax.dtypes.prng_key) for x in arrays)
+    on_host = tuple(map(np.asarray, arrays)) if is_concrete and not has_keys else None
+    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays[1:])
+    model_type = _model_type(jax.tree.structure(model), patterns, layout, types)
+    return PackedModel(model_type, arrays, on_host, {})
 
 
 def _packs(leaf: Any) -> bool:
-    """A traced value stays apart, so that the others get no derivatives."""
+    """A traced value stays separate, so that the others get no derivatives."""
     concrete = not is_traced(leaf)
     return concrete and jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.size <= _MOST_PACKED

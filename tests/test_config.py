@@ -22,7 +22,6 @@ def test_only_setup_touches_jax():
 
 LATE = """
 import os, warnings, jax, kfjax
-from kfjax._config import MODERN_XLA, compiles_whole_loops
 late, devices = {late}, {devices}
 jax.config.update("jax_num_cpu_devices", devices)
 if late:
@@ -31,13 +30,12 @@ with warnings.catch_warnings(record=True) as caught:
     kfjax.setup(cores=2)
 assert any("already started" in str(w.message) for w in caught) == (late and devices != 2)
 assert jax.device_count() == (devices if late else 2)
-assert ("XLA_FLAGS" in os.environ) == (not late)
-assert compiles_whole_loops() == (MODERN_XLA or not late)
+assert "XLA_FLAGS" not in os.environ
 """
 
 
 @pytest.mark.parametrize(("late", "devices"), [(False, 1), (True, 1), (True, 2)])
-def test_a_flag_that_came_too_late_is_not_counted_on(late, devices):
+def test_setup_warns_if_it_comes_too_late(late, devices):
     env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     script = LATE.format(late=late, devices=devices)
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300, env=env)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.scale import worker
+from tests.execution import worker
 
 
 def run_pair(folder, fate):
