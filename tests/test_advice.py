@@ -109,7 +109,9 @@ def test_a_prior_that_is_too_wide_for_the_smoother_alone():
 
 
 def test_a_diffuse_mode_that_grows_with_no_noise():
-    dynamics = kf.LinearDynamics([[0.8, 0.3], [0.3, 0.8]], 1.0, G=[0.7, -0.7])
+    """It fails only if the first transition has no noise at all."""
+    Q = kf.PerStep(np.r_[0, np.ones(199)])
+    dynamics = kf.LinearDynamics([[0.8, 0.3], [0.3, 0.8]], Q, G=[0.7, -0.7])
     model = kf.Model(dynamics, kf.LinearSensor([1, 0], 1.0), kf.Diffuse(2))
     y = np.sin(np.arange(200.0) ** 2)
     assert_fails(kf.Fault.SMOOTHER, kf.smooth, model, y)

@@ -25,10 +25,33 @@ from kfjax._forms.least_squares import (
     solve,
 )
 from kfjax._model.maps import Scalar, Vector
-from kfjax._numerics.linalg import identity, residue, safe_divide
+from kfjax._numerics.linalg import diagonal, identity, residue, safe_divide
 from kfjax._numerics.loops import over_rows, select, when
 
 Loadings = Float[Array, "n d"]
+
+
+def stabilising_variances(F: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Vector:
+    """Variances for the initial error of diffuse states, on which the answer does not depend.
+
+    From a covariance of zero, the filter given delta stays at an unstable solution of the Riccati
+    equation if a mode grows with no noise of its own, or if a moving average is not invertible.
+    Rounding and derivatives then grow exponentially. From a positive covariance it converges to
+    the stabilising solution (de Souza, Gevers and Goodwin, IEEE Trans. Automat. Control 31, 1986).
+
+    Each variance is a small share of the noise that reaches its state, directly or through F. A
+    state that no noise reaches gets none: its variance stays exactly zero, and holds no rounding.
+    """
+    F, Q = lax.stop_gradient((F, Q))
+    share = float(jnp.finfo(Q.dtype).eps) ** 0.25
+    couplings = jnp.where(np.eye(len(F), dtype=bool), 0, F**2)
+
+    def propagate(variances: Vector, _: None) -> tuple[Vector, None]:
+        inflow = (couplings * variances[None, :]).max(1)
+        return jnp.where(variances < share * inflow, inflow, variances), None
+
+    variances = lax.scan(propagate, diagonal(Q), length=len(F) - 1)[0]
+    return jnp.where((variances > 0) & (variances < jnp.inf), share * variances, 0)
 
 
 class Start(NamedTuple):

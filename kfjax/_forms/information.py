@@ -66,7 +66,7 @@ class InformationOnStart(Joseph):
     """The information form under a diffuse prior.
 
     Information on the start adds, from none, as it does in every form. The covariance given the
-    start is zero at first, and so has no inverse to hold.
+    start is zero for a state with no noise, and so has no inverse to hold.
     """
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from kfjax._forms.diffuse import Augmentation
-from kfjax._forms.form import Form
+from kfjax._forms.diffuse import Augmentation, stabilising_variances
+from kfjax._forms.form import Form, diagonal_matrix
 from kfjax._forms.named import form_for, naming
 from kfjax._forms.precision import Terms
 from kfjax._linearisers.diffuse import TangentWhileDiffuse
@@ -24,6 +24,7 @@ from kfjax._model.faults import Code, Fault, fault_if, first_of
 from kfjax._model.maps import Conditional, Vector
 from kfjax._model.model import Model, Step
 from kfjax._model.priors import Moments
+from kfjax._model.usage import is_integrated
 from kfjax._numerics.linalg import diagonal, identity, rounding
 
 
@@ -54,6 +55,7 @@ class GaussianFilter(Method):
             return Normal(mean, self.form.represent(cov), Terms.of_prior(cov))
         infinite = diagonal(cov) == jnp.inf
         finite = jnp.where(infinite[:, None] | infinite[None, :], 0, cov)
+        finite += diagonal_matrix(jnp.where(infinite, _stabilising_variances(step, mean), 0))
         # A prior that is built around a diffuse one tells which states those are only as it runs.
         named = isinstance(prior, Diffuse) and prior.states
         states = np.array(named or range(len(mean)))
@@ -145,6 +147,14 @@ def _with_jacobian_checked(given: Conditional, entries: Array, fault: Fault) -> 
     """
     broken = ~jnp.isfinite(entries.sum())
     return given._replace(fault=first_of(given.fault, fault_if(broken, fault)))
+
+
+def _stabilising_variances(step: Step, mean: Vector) -> Vector:
+    """Those for the first transition, or zeros if it is not known yet or would need integrating."""
+    if step.y.size == 0 or is_integrated(step.model.dynamics):
+        return jnp.zeros_like(mean)
+    given = step.transition(mean).tangent(mean, jnp.zeros((len(mean), len(mean)), mean.dtype))
+    return stabilising_variances(given.A, given.noise.cov)
 
 
 def has_fixed_gains(step: Step, like: Vector) -> bool:

@@ -191,6 +191,7 @@ def solved(F, Q, H, R, y, diffuse, G=None):
 UNSTABLE = {
     "a growing mode with no noise": ([[1.2, 0.3], [0.1, 0.7]], [[0.0], [0]], 1.0),
     "a moving average that is not invertible": ([[0.0, 1], [0, 0]], [[1.0], [1.7]], 0.0),
+    "a growing mode with no noise, mixed": ([[0.8, 0.3], [0.3, 0.8]], [[0.7], [-0.7]], 1.0),
 }
 
 
@@ -211,17 +212,7 @@ def test_a_start_whose_effect_grows_by_forty_digits(name):
     assert_close(found.log_likelihood, expected.log_likelihood)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        "a growing mode with no noise",
-        pytest.param(
-            "a moving average that is not invertible",
-            marks=pytest.mark.xfail(reason="a known limit: see the diffuse start in docs/forms.md"),
-        ),
-    ],
-)
+@pytest.mark.parametrize("name", UNSTABLE)
 def test_the_gradient_of_a_start_whose_effect_grows(name):
     """Scaling every noise by c scales the squares by 1 / c, and all but two variances by c."""
     model, y, _ = unstable(name)
