@@ -54,7 +54,7 @@ class _NoisierSensor(AbstractSensor):
 
         def tangent(x: Vector, cov: Array, slope: bool) -> Conditional:
             given = function.tangent(x, cov, slope)
-            return given._replace(noise=Noise(self.factor * given.noise.cov))
+            return given._replace(noise=given.noise.scaled(self.factor))
 
         return _Map(tangent, function.values, function.angles, function.linear)
 

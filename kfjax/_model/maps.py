@@ -24,6 +24,12 @@ class Noise(NamedTuple):
     cov: Float[Array, "m m"]
     G: Float[Array, "m q"] | None = None
     Q: Float[Array, "q q"] | None = None
+    variances: Float[Array, " m"] | None = None  # the diagonal, if `cov` is known to be diagonal
+
+    def scaled(self, factor: Scalar) -> "Noise":
+        """With `factor` times the covariance."""
+        Q, variances = jax.tree.map(lambda x: factor * x, (self.Q, self.variances))
+        return Noise(factor * self.cov, self.G, Q, variances)
 
     @staticmethod
     def through(G: Float[Array, "m q"] | None, Q: Float[Array, "q q"]) -> "Noise":

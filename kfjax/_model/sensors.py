@@ -68,14 +68,19 @@ class NoisySensor(AbstractSensor, HasFunctions):
         memoise_functions(self)
 
     def _noise(self, x: Vector, m: int, now: Instant) -> Noise:
-        return Noise(self._moments(x, m, now).cov)
+        R = self._evaluate(self.R, x, now, "sensor.R")
+        cov = self._sized(R, m).cov
+        if has_mean(R) or jnp.ndim(R) == 2:
+            return Noise(cov)
+        return Noise(cov, variances=jnp.broadcast_to(jnp.asarray(R, cov.dtype), (m,)))
 
     def _shifted(self, value: Float[Array, " m"], x: Vector, now: Instant) -> Float[Array, " m"]:
         """`value`, plus the mean of the noise. Only a mixture's components have one."""
-        return value + self._moments(x, len(value), now).mean if has_mean(self.R) else value
+        if not has_mean(self.R):
+            return value
+        return value + self._sized(self._evaluate(self.R, x, now, "sensor.R"), len(value)).mean
 
-    def _moments(self, x: Vector, m: int, now: Instant) -> Moments:
-        R = self._evaluate(self.R, x, now, "sensor.R")
+    def _sized(self, R: Any, m: int) -> Moments:
         return noise_moments(R, m, "sensor.R", f"the sensor gives {m} component(s)")
 
 

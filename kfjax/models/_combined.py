@@ -262,11 +262,15 @@ class _SideBySide(Map):
 
     def tangent(self, x: Vector, cov: Float[Array, "n n"], slope: bool = True) -> Conditional:
         each = [part.tangent(x, cov, slope) for part in self.maps]
+        noise = Noise(block_diag(*(given.noise.cov for given in each)))
+        diagonals = [given.noise.variances for given in each if given.noise.variances is not None]
+        if len(diagonals) == len(each):
+            noise = noise._replace(variances=jnp.concatenate(diagonals))
         return Conditional(
             x,
             jnp.concatenate([given.value for given in each]) + self.shift,
             jnp.concatenate([given.A for given in each]),
-            Noise(block_diag(*(given.noise.cov for given in each))),
+            noise,
             first_of(*(given.fault for given in each)),
         )
 

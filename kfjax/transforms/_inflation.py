@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from kfjax._model.functions import Instant
 from kfjax._model.inspection import at_start
-from kfjax._model.maps import Conditional, Map, Noise, Vector
+from kfjax._model.maps import Conditional, Map, Vector
 from kfjax._model.model import Model
 from kfjax._model.places import holds
 from kfjax._model.printing import Call, Whole, call_to
@@ -94,5 +94,4 @@ class _InflatedMap(WrappedMap):
     def tangent(self, x: Vector, cov: Float[Array, "n n"], slope: bool = True) -> Conditional:
         given = self.f.tangent(x, cov, slope)
         factor = as_covariance(self.factor, 1, "inflation", "")
-        whole, G, Q = given.noise
-        return given._replace(noise=Noise(factor * whole, G, None if Q is None else factor * Q))
+        return given._replace(noise=given.noise.scaled(factor[0, 0]))
