@@ -1,6 +1,7 @@
 """What every form does."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -13,6 +14,7 @@ from kfjax._model.faults import Code, Fault, fault_if
 from kfjax._model.maps import Noise
 from kfjax._numerics.linalg import SMALL, decorrelate, rounding, shadow
 from kfjax._numerics.loops import over_rows
+from kfjax._numerics.tangents import with_shortcut
 
 # A spread is a covariance in the representation of some form.
 Spread = TypeVar("Spread")
@@ -114,6 +116,29 @@ def flush(x: Array, terms: Array, allowance: float | None = None) -> Array:
 
 def diagonal_matrix(d: Float[Array, " n"]) -> Float[Array, "n n"]:
     return jnp.where(np.eye(len(d), dtype=bool), d[None, :], 0)
+
+
+def log_product(x: Float[Array, " m"]) -> Float[Array, ""]:
+    """The sum of the logarithms of positive numbers, by one logarithm of their product."""
+    if len(x) == 1:
+        return jnp.log(x[0])
+    return with_shortcut(_log_product, lambda _, x, changes: (changes[0] / x).sum(), x)
+
+
+def _log_product(x: Float[Array, " m"]) -> Float[Array, ""]:
+    """They are multiplied in pairs, and a product that would be out of range is scaled into it."""
+    tiny = float(jnp.finfo(x.dtype).tiny)
+    scalings = jnp.zeros((), x.dtype)
+    while len(x) > 1:
+        half = len(x) // 2
+        a, b, odd = jnp.split(x, [half, 2 * half])
+        product = a * b
+        overflows = product == jnp.inf
+        underflows = product < tiny
+        scaled = jnp.where(overflows, a * tiny, jnp.where(underflows, a / tiny, a))
+        scalings += underflows.sum(dtype=x.dtype) - overflows.sum(dtype=x.dtype)
+        x = jnp.concatenate([scaled * b, odd])
+    return jnp.log(x[0]) + scalings * math.log(tiny)
 
 
 def lost(variances: Float[Array, " m"], noise_variances: Float[Array, " m"]) -> Code:

@@ -141,8 +141,9 @@ class Robust(Wrapper):
                 f"{name} wraps a plain Gaussian method, such as KF(), EKF() or UKF(), but got "
                 f"{type(self.method).__name__}. In a mixture it goes inside: GaussianSum({name}())."
             )
-        nis, whitened = details["nis"], details["whitened"]
-        count, most = (whitened == whitened).sum(dtype=jnp.int32), len(whitened)
+        nis = details["nis"]
+        count = details["_degrees_of_freedom"].astype(jnp.int32)
+        most = len(details["whitened"])
         gates = chdtri(np.arange(1, most + 1), 1 - self.level).tolist()
         surprise = Surprise(nis, count, most, nis)
         return surprise._replace(gate=surprise.pick([1.0, *gates]))

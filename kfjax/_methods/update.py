@@ -5,10 +5,17 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from kfjax._forms import precision
-from kfjax._forms.form import Conditioned, Form
+from kfjax._forms.collapse import (
+    Readings,
+    Remainder,
+    collapse,
+    is_contradiction,
+    is_worth_collapsing,
+)
+from kfjax._forms.form import Conditioned, Form, log_product
 from kfjax._forms.precision import Terms
 from kfjax._forms.smoothing import Evidence
 from kfjax._methods.method import Details, Updated
@@ -17,7 +24,7 @@ from kfjax._model.angles import wrap
 from kfjax._model.faults import Code, Fault, fault_if, first_of
 from kfjax._model.maps import Conditional, Noise, Scalar, Vector
 from kfjax._model.model import Step
-from kfjax._numerics.linalg import identity, rounding
+from kfjax._numerics.linalg import identity
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -29,53 +36,92 @@ def condition(form: Form, belief: Normal, given: Conditional, step: Step) -> Upd
     v, H, R = observed(given, belief.mean, step)
     effect, terms = _effect(form, belief, H, R)
     v = on_nearest_turns(v, effect.whitener, step.observation(belief.mean).angles)
-    posterior = Normal(wrap(belief.mean + effect.gain @ v, step.angles), effect.spread, terms)
-
     details = _details(form, belief, given, effect, v, step)
+
+    magnitudes = abs(belief.mean)
+    readings = Readings(v, H, R, step.seen, given.mean_at(belief.mean, step.angles))
+    remainder = Remainder()
+    if (variances := _variances_to_collapse(form, belief, given, step)) is not None:
+        details = _unless_spoilt(details, effect)
+        readings, remainder = collapse(form, readings, variances, magnitudes)
+        v, H, R, counted, _ = readings
+        effect, terms = _effect(form, belief, H, R)
+        details |= _scores(effect.whitener @ v, effect.variances, counted, remainder)
+
+    posterior = Normal(wrap(belief.mean + effect.gain @ v, step.angles), effect.spread, terms)
     details["_evidence"] = Evidence.of(effect, H, R, v[:, None])
     log_likelihood = details["peak_log_likelihood"] - details["nis"] / 2
     residuals = jnp.where(effect.variances == 0, effect.whitener @ v, 0)
-    sizes = abs(given.mean_at(belief.mean, step.angles)) + abs(given.A) @ abs(belief.mean)
-    fault = _fault(given, effect, log_likelihood, residuals, sizes)
+    contradicted = is_contradiction(residuals, readings.sizes(magnitudes)) | remainder.contradicted
+    fault = _fault(given, effect, log_likelihood, contradicted)
     return Updated(posterior, log_likelihood, fault, details)
 
 
 def _condition_diffuse(form: Form, belief: Normal, given: Conditional, step: Step) -> Updated:
     assert belief.diffuse is not None
-    seen, angles = step.seen, step.observation(belief.mean).angles
+    angles = step.observation(belief.mean).angles
     v, H, R = observed(given, belief.estimate(form, step.angles), step)
-    effect, terms = _effect(form, belief, H, R)
     at_zero = mean_of(form, step.observation, given, belief, step)
-    v_at_zero = jnp.where(seen, step.y - at_zero, 0)
+    v_at_zero = jnp.where(step.seen, step.y - at_zero, 0)
+    effect, terms = _effect(form, belief, H, R)
 
     details = {}
+    determines = False
     if step.last is None:
         whole = belief.diffuse.predictive(effect, H)
         v = on_nearest_turns(v, whole.whitener, angles)
         details = _details(form, belief, given, whole, v, step)
+        determines = jnp.isinf(whole.variances).any()
         if angles:
             turned = v_at_zero - H @ belief.diffuse.shift() - v
             v_at_zero -= lax.stop_gradient(turned - wrap(turned, angles))
+
+    known_part = abs(belief.diffuse.loadings) @ abs(belief.diffuse.start.constraints.point)
+    magnitudes = abs(belief.mean) + known_part
+    readings = Readings(v_at_zero, H, R, step.seen, at_zero)
+    remainder = Remainder()
+    if (variances := _variances_to_collapse(form, belief, given, step)) is not None:
+        details = _unless_spoilt(details, effect)
+        readings, remainder = collapse(form, readings, variances, magnitudes)
+        v_at_zero, H, R, *_ = readings
+        effect, terms = _effect(form, belief, H, R)
 
     augmentation, scalars = belief.diffuse.updated(effect, H, v_at_zero)
     mean = belief.mean + effect.gain @ v_at_zero
     augmentation, mean, log_volume = augmentation.solved(mean, step.last is None or step.last)
     posterior = Normal(mean, effect.spread, terms, augmentation)
-    count = (seen & ~scalars.known).sum(dtype=v.dtype)
-    log_likelihood = scalars.log_density + log_volume - count * (_LOG_2PI / 2)
+    count = (readings.counted & ~scalars.known).sum(dtype=v.dtype) + remainder.count
+    left_out = remainder.log_determinant + remainder.squares
+    log_likelihood = scalars.log_density + log_volume - (count * _LOG_2PI + left_out) / 2
 
     if step.last is None:
-        determines = jnp.isinf(whole.variances).any()
         peak = log_likelihood + details["nis"] / 2
         details["peak_log_likelihood"] = jnp.where(determines, peak, details["peak_log_likelihood"])
     columns = jnp.column_stack([v_at_zero, -H @ belief.diffuse.loadings])
     details["_evidence"] = Evidence.of(effect, H, R, columns)
-    known_part = abs(belief.diffuse.loadings) @ abs(belief.diffuse.start.constraints.point)
-    sizes = abs(at_zero) + abs(given.A) @ (abs(belief.mean) + known_part)
     residuals = jnp.where(scalars.known, scalars.residuals, 0)
-    fault = _fault(given, effect, log_likelihood, residuals, sizes)
+    contradicted = is_contradiction(residuals, readings.sizes(magnitudes)) | remainder.contradicted
+    fault = _fault(given, effect, log_likelihood, contradicted)
     fault = first_of(fault, fault_if(belief.diffuse.has_underflowed(H), Fault.PRECISION))
     return Updated(posterior, log_likelihood, fault, details)
+
+
+def _variances_to_collapse(
+    form: Form, belief: Normal, given: Conditional, step: Step
+) -> Float[Array, " m"] | None:
+    """Those of the noise, if the readings are many and independent.
+
+    Angles are never collapsed, because the turn of each depends on the readings before it.
+    """
+    if step.observation(belief.mean).angles or not is_worth_collapsing(form, given.A):
+        return None
+    return given.noise.variances
+
+
+def _unless_spoilt(details: Details, effect: Conditioned) -> Details:
+    """With NaN for what rests on this effect, if it is faulty but does not fail the track."""
+    names = details.keys() & {"whitened", "gain", "nis", "peak_log_likelihood"}
+    return details | {name: jnp.where(effect.fault == 0, details[name], jnp.nan) for name in names}
 
 
 def _effect(
@@ -104,20 +150,33 @@ def _details(
     seen, angles = step.seen, step.observation(belief.mean).angles
     expected = given.mean_at(belief.estimate(form, step.angles), step.angles)
     w, s = effect.whitener @ v, effect.variances
-    untested = s == 0 if belief.diffuse is None else (s == 0) | (s == jnp.inf)
-    s = jnp.where(untested, 1, s)
-    tested = seen & ~untested
+    if belief.diffuse is not None:
+        s = jnp.where(s == jnp.inf, 0, s)
+    tested = seen & (s != 0)
     S = covariance_of(form, given, belief)
     return {
         "measurement_mean": wrap(expected, angles),
         "measurement_cov": S,
         "innovation": jnp.where(seen, wrap(v, angles), jnp.nan),
         "innovation_cov": jnp.where(seen[:, None] & seen[None, :], S, jnp.nan),
-        "whitened": jnp.where(tested, w / jnp.sqrt(s), jnp.nan),
-        "nis": jnp.where(untested, 0, w * w / s).sum(),
-        # What the log-likelihood would be for an innovation of zero.
-        "peak_log_likelihood": -(jnp.log(s).sum() + tested.sum(dtype=s.dtype) * _LOG_2PI) / 2,
+        "whitened": jnp.where(tested, w / jnp.sqrt(jnp.where(tested, s, 1)), jnp.nan),
         "gain": effect.gain,
+    } | _scores(w, s, seen, Remainder())
+
+
+def _scores(
+    w: Float[Array, " m"], s: Float[Array, " m"], counted: Bool[Array, " m"], remainder: Remainder
+) -> Details:
+    """The statistics of independent innovations w. One whose variance s is zero is not tested."""
+    tested = s != 0
+    s = jnp.where(tested, s, 1)
+    count = (counted & tested).sum(dtype=s.dtype) + remainder.count
+    log_determinant = log_product(s) + remainder.log_determinant
+    return {
+        "nis": jnp.where(tested, w * w / s, 0).sum() + remainder.squares,
+        # What the log-likelihood would be for an innovation of zero.
+        "peak_log_likelihood": -(log_determinant + count * _LOG_2PI) / 2,
+        "_degrees_of_freedom": count,
     }
 
 
@@ -135,14 +194,9 @@ def on_nearest_turns(
 
 
 def _fault(
-    given: Conditional,
-    effect: Conditioned,
-    log_likelihood: Scalar,
-    residuals: Float[Array, " m"],
-    sizes: Float[Array, " m"],
+    given: Conditional, effect: Conditioned, log_likelihood: Scalar, contradicted: Bool[Array, ""]
 ) -> Code:
-    """That of an update. The `residuals` of scalars that were known exactly must be rounding."""
-    contradicted = (abs(residuals) > rounding(sizes) ** 0.5 * sizes).any()
+    """That of an update."""
     return first_of(
         given.fault,
         fault_if(~jnp.isfinite(log_likelihood), Fault.SENSOR),
