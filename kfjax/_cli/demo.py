@@ -35,22 +35,17 @@ def _acceleration(v: Any, drag: Any) -> Any:
     return -drag * speed * v - np.broadcast_to([0, _GRAVITY], v.shape)
 
 
-def _advance(x: Array, dt: Array, drag: Array) -> Array:
-    """One midpoint step. It is enough for a tenth of a second, and quick to compile."""
-    position, v = x[:2], x[2:]
-    change = dt * _acceleration(v + dt / 2 * _acceleration(v, drag), drag)
-    return jnp.concatenate([position + dt * (v + change / 2), v + change])
-
-
-def _gusts(x: Array, dt: Array) -> Array:
-    """G, such that G Q G' is what white acceleration of density Q adds over dt."""
-    return jnp.kron(jnp.sqrt(dt) * jnp.array([[dt / 2, dt / 12**0.5], [1, 0]]), np.eye(2))
+def _rate(x: Array, drag: Array) -> Array:
+    """dx/dt, for a state of position and then velocity."""
+    velocity = x[2:]
+    return jnp.concatenate([velocity, _acceleration(velocity, drag)])
 
 
 def flight_model(drag: Any, Q: Any, R: Any) -> kf.Model:
     """A ball that is launched from the origin at about 50 m/s, and whose position is measured."""
     names = "distance", "height", "distance_rate", "height_rate"
-    motion = kf.Dynamics(_advance, Q, G=_gusts, params={"drag": drag}, names=names)
+    gusts = np.eye(4, 2, -2)  # white noise of density Q acts on the velocity
+    motion = kf.ContinuousDynamics(_rate, Q, G=gusts, params={"drag": drag}, names=names)
     launch = kf.Gaussian(_LAUNCH, np.square(_LAUNCH_STD))
     return kf.Model(motion, models.position(motion, R), launch)
 
