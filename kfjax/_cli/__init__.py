@@ -1,6 +1,8 @@
 """The `kfjax` command. Nothing here loads JAX until a command runs, so help comes at once."""
 
+import atexit
 import contextlib
+import gc
 import os
 import signal
 import threading
@@ -19,6 +21,8 @@ class _Stopped(BaseException):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, by default that of `sys.argv`, and return its exit status."""
+    if arguments is None:  # then the process is the command's own
+        _collect_garbage_rarely()
     try:
         with _signals_raising(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: click.echo(f"Warning: {message}", err=True)
@@ -35,6 +39,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if os.environ.get("KFJAX_TRACEBACK"):
             raise
         return _fail(_explained(error), 1)
+
+
+def _collect_garbage_rarely() -> None:
+    """Importing and tracing make many objects that last, which each full collection visits."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # the interpreter collects several more times as it shuts down
 
 
 def _fail(message: str, status: int) -> int:
