@@ -14,6 +14,7 @@ if typing.TYPE_CHECKING:
     from kfjax._execution.estimates import Estimates
     from kfjax._execution.forecast import forecast
     from kfjax._execution.paths import sample_paths
+    from kfjax._execution.plan import execution_plan
     from kfjax._execution.run import filter, log_likelihood, smooth
     from kfjax._execution.simulate import simulate
     from kfjax._execution.state import State
@@ -86,6 +87,7 @@ __all__ = [
     "StudentT",
     "Switching",
     "Tracks",
+    "execution_plan",
     "filter",
     "fit",
     "forecast",
@@ -112,6 +114,7 @@ _EXPORTS = {
     "_execution.estimates": ("Estimates",),
     "_execution.forecast": ("forecast",),
     "_execution.paths": ("sample_paths",),
+    "_execution.plan": ("execution_plan",),
     "_execution.run": ("filter", "log_likelihood", "smooth"),
     "_execution.simulate": ("simulate",),
     "_execution.state": ("State",),

@@ -1,8 +1,11 @@
 import os
+import types
 from pathlib import Path
 
 import jax
 import pytest
+
+import kfjax as kf
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -32,3 +35,56 @@ def quick_compilation():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
+
+
+def _log_calls(monkeypatch, owner, name, log):
+    original = getattr(owner, name)
+
+    def logged(*args, **kwargs):
+        log.append(args[0])
+        return original(*args, **kwargs)
+
+    monkeypatch.setattr(owner, name, logged)
+
+
+@pytest.fixture
+def executions(monkeypatch):
+    """Logs each kernel that is called or lowered as `native`, and all other runs as `plain`."""
+    from kfjax._compiler.native import Kernel
+    from kfjax._execution import live, reference, steps
+
+    log = types.SimpleNamespace(native=[], plain=[])
+    _log_calls(monkeypatch, Kernel, "run", log.native)
+    _log_calls(monkeypatch, Kernel, "call", log.native)
+    _log_calls(monkeypatch, live.LiveKernel, "__call__", log.native)
+    _log_calls(monkeypatch, reference, "_over_tracks", log.plain)
+    _log_calls(monkeypatch, steps._Routine, "in_jax", log.plain)
+    return log
+
+
+@pytest.fixture
+def native(executions):
+    """Fails the test unless native kernels ran, and nothing ran as plain JAX."""
+    from kfjax._compiler.self_check import check_foreign_calls, check_machine
+
+    check_machine()
+    check_foreign_calls()
+    executions.native.clear()
+    yield executions
+    assert not executions.plain, f"these ran as plain JAX: {executions.plain}"
+    assert executions.native, "no native kernel ran"
+
+
+@pytest.fixture
+def reference(executions, quick_compilation):
+    """Runs the test as plain JAX, in blocks of two tracks."""
+    with kf.tuning(unroll=False, block=2):
+        yield executions
+    assert executions.plain, "nothing ran as plain JAX"
+    assert not executions.native, "a native kernel ran"
+
+
+@pytest.fixture(params=["native", pytest.param("reference", marks=pytest.mark.slow)])
+def either_path(request):
+    """Runs the test on native kernels, and again as plain JAX among the slow tests."""
+    return request.getfixturevalue(request.param)

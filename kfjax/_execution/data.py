@@ -9,6 +9,7 @@ import jax
 import jax.core
 import numpy as np
 
+from kfjax._config import is_eager
 from kfjax._model.arrays import (
     AnyArray,
     as_floats,
@@ -95,8 +96,9 @@ def read_data(y: Any, times: Any, inputs: Any) -> Data:
     if isinstance(y, jax.Array) and not is_traced(y) and len(y.devices()) > 1:
         if not y.is_fully_addressable:
             raise ValueError("y spans several processes. Give each its own tracks: Shard(tracks).")
-        devices = tuple(sorted(y.devices(), key=lambda device: device.id))
-        return dataclasses.replace(read_data(np.asarray(y), times, inputs), devices=devices)
+        if not _keeps_its_sharding(y):
+            devices = tuple(sorted(y.devices(), key=lambda device: device.id))
+            return dataclasses.replace(read_data(np.asarray(y), times, inputs), devices=devices)
     if isinstance(y, Tracks):
         if times is not None or inputs is not None:
             raise ValueError(
@@ -107,6 +109,15 @@ def read_data(y: Any, times: Any, inputs: Any) -> Data:
         data = _read_arrays(y, times, inputs)
     _check(data)
     return data
+
+
+def _keeps_its_sharding(y: jax.Array) -> bool:
+    """Whether it is a batch whose type carries its sharding, so that its results are to be like it.
+
+    JAX cannot transform a function of such a constant unless the mesh has been set.
+    """
+    is_explicit = y.ndim == 3 and bool(jax.typeof(y).sharding.mesh.explicit_axes)
+    return is_explicit and (is_eager() or not jax.sharding.get_abstract_mesh().empty)
 
 
 def _read_arrays(y: Any, times: Any, inputs: Any) -> Data:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -16,6 +17,8 @@ from kfjax._execution.reference import run_reference
 from kfjax._execution.tasks import Task, Values
 from kfjax._model.arrays import AnyArray
 
+REFERENCE_CHOSEN = "tuning(unroll=False) asks for it"
+
 _FEWEST_IN_LANES = 3  # tracks; fewer run one at a time
 _LONG = 4 * SEGMENT  # steps, beyond which reverse mode keeps only checkpoints
 
@@ -23,7 +26,7 @@ _LONG = 4 * SEGMENT  # steps, beyond which reverse mode keeps only checkpoints
 def kernel_for(task: Task, sizes: Sizes, tuning: Tuning, platform: str) -> Kernel | str:
     """The kernel that runs this task, or else why the reference does."""
     if tuning.unroll is False:
-        return "tuning(unroll=False) asks for it"
+        return REFERENCE_CHOSEN
     if platform != "cpu":
         return f"native kernels are for a CPU, and this run is on a {platform.upper()}"
     tracks, longest, _ = sizes.batch
@@ -65,7 +68,7 @@ def run_now(task: Task, layout: Layout, args: Sequence[AnyArray], tuning: Tuning
 
 def _committed_devices(args: Sequence[Any]) -> tuple[Any, ...]:
     for x in args:
-        if not isinstance(x, np.ndarray) and getattr(x, "committed", False):
+        if not isinstance(x, np.ndarray | jax.core.Tracer) and getattr(x, "committed", False):
             return tuple(sorted(x.devices(), key=lambda device: device.id))
     return ()
 
@@ -75,7 +78,7 @@ def platform_of(args: Sequence[Any], tuning: Tuning) -> str:
     devices = tuning.devices or _committed_devices(args)
     default: Any = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
     if devices or default is not None:
-        chosen = devices[0] if devices else default
+        chosen: Any = devices[0] if devices else default
         return chosen if isinstance(chosen, str) else chosen.platform
     return jax.default_backend()
 

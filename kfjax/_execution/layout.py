@@ -106,6 +106,7 @@ def buckets_for(lengths: np.ndarray) -> tuple[Bucket, ...]:
     work = (padded_counts * sizes[None, :]).tolist()  # of a bucket from one size to another
 
     # best[last] is the least work for the sizes up to `last`, and where its buckets start.
+    best: list[tuple[int, tuple[int, ...]]]
     best = [(work[0][last], (0,)) for last in range(len(sizes))]
     for _ in range(_MOST_BUCKETS - 1):
         if best[-1][0] <= max(_PADDING * lengths.sum(), _NEGLIGIBLE):

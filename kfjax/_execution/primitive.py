@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from kfjax._compiler.arrays import size_of
@@ -23,8 +24,17 @@ from kfjax._compiler.self_check import check_foreign_calls
 from kfjax._config import Tuning
 from kfjax._execution.dispatch import kernel_for, result_types, run_now, summed, to_jax
 from kfjax._execution.layout import Layout, Sizes
+from kfjax._execution.meshes import varying_alike
 from kfjax._execution.reference import run_reference
-from kfjax._execution.tasks import Gradient, Positions, Pullback, Pushforward, Task, Values
+from kfjax._execution.tasks import (
+    Gradient,
+    Positions,
+    Pullback,
+    Pushforward,
+    Task,
+    Values,
+    without_mesh,
+)
 
 # Up to this many numbers, each track keeps its own gradient in the values that tracks share.
 _FEW_PARAMETERS = 256
@@ -35,7 +45,8 @@ run_p.multiple_results = True
 
 def run_task(task: Task, layout: Layout, args: Sequence[Any], tuning: Tuning) -> list[Array]:
     """The outputs of a task for all the tracks, under any transformation."""
-    return run_p.bind(*layout.arrays, *args, task=task, sizes=layout.sizes, tuning=tuning)
+    operands = varying_alike([*layout.arrays, *args])
+    return run_p.bind(*operands, task=task, sizes=layout.sizes, tuning=tuning)
 
 
 def _split(operands: Sequence[Any], sizes: Sizes) -> tuple[Layout, list[Any]]:
@@ -58,9 +69,16 @@ def _evaluate(*operands: Any, task: Task, sizes: Sizes, tuning: Tuning) -> list[
         return to_jax(run_now(task, layout, args, tuning), args, tuning)
 
 
-@run_p.def_abstract_eval
-def _types(*_: Any, task: Task, sizes: Sizes, tuning: Tuning) -> list[Any]:
-    return [jax.core.ShapedArray(sizes.shape_of(port), port.dtype) for port in task.outputs]
+@run_p.def_effectful_abstract_eval
+def _types(*operands: Any, task: Task, sizes: Sizes, tuning: Tuning) -> tuple[list[Any], Any]:
+    """Inside `shard_map`, the results vary over the same axes as the operands."""
+    types = [jax.core.ShapedArray(sizes.shape_of(port), port.dtype) for port in task.outputs]
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.manual_axes:
+        return types, task.effects
+    sharding = NamedSharding(mesh, PartitionSpec())
+    varying = operands[0].manual_axis_type
+    return [x.update(sharding=sharding, manual_axis_type=varying) for x in types], task.effects
 
 
 def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
@@ -74,8 +92,18 @@ def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
             return run_reference(task, *_split(operands, sizes), tuning, platform)
         return summed(task, kernel.call(sizes.batch, operands, result_types(task, sizes, kernel)))
 
-    with jax.enable_x64(task.x64):
-        return mlir.lower_fun(run, multiple_results=True)(context, *operands)
+    def unsharded(types: Sequence[Any]) -> list[Any]:
+        return [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
+
+    # Inside `shard_map`, a run is one device's own work, and the mesh is nothing to it.
+    local = context.replace(
+        avals_in=unsharded(context.avals_in), avals_out=unsharded(context.avals_out)
+    )
+    with jax.enable_x64(task.x64), without_mesh():
+        results = mlir.lower_fun(run, multiple_results=True)(local, *operands)
+    if local.tokens_out is not None:
+        context.set_tokens_out(local.tokens_out)
+    return results
 
 
 def _jvp(
@@ -147,7 +175,7 @@ def _batch(
 
         def one_member(own: dict[int, Array]) -> list[Array]:
             given = [own.get(i, x) for i, x in enumerate(operands)]
-            return run_p.bind(*given, task=task, sizes=sizes, tuning=tuning)
+            return run_task(task, *_split(given, sizes), tuning)
 
         return lax.map(one_member, mapped), [0] * len(task.outputs)
 

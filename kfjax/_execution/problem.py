@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from kfjax._execution.cautions import warn_of_mistakes
 from kfjax._execution.data import Data
 from kfjax._execution.dispatch import run_now, to_jax
 from kfjax._execution.layout import Layout
+from kfjax._execution.meshes import explicit_mesh, on_each_device
 from kfjax._execution.primitive import keeps_own_gradients, run_task
 from kfjax._execution.readings import readings_of
 from kfjax._execution.system import Labels, System, system_of
@@ -58,13 +59,17 @@ class Problem:
     def run(self, function: TrackFunction, *, batched: bool = True) -> Outcome:
         """The outcome for every track, as `Layout` describes. It need not be `batched` for one."""
         task, args = self._task(function)
-        if is_eager() and not is_traced(args):
+        mesh = explicit_mesh(args)
+        if mesh is None and is_eager() and not is_traced(args):
             results = run_now(task, self.layout, args, self.tuning)
             results = results if batched else [x[0] for x in results]
             return task.structure.unflatten(to_jax(results, args, self.tuning))
         # JAX 0.10 remembers an array's precision by its identity, even if x64 has changed.
         args = [x.view() if type(x) is np.ndarray else x for x in args]
-        results = run_task(task, self.layout, args, self.tuning)
+        if mesh is None:
+            results = run_task(task, self.layout, args, self.tuning)
+        else:
+            results = on_each_device(_on_one_device(self.tuning), mesh, task, self.layout, args)
         return task.structure.unflatten(results if batched else [x[0] for x in results])
 
     def score(self, moved: Positions, weights: np.ndarray) -> tuple[Outcome, list[np.ndarray]]:
@@ -143,13 +148,18 @@ class Problem:
 
 
 @functools.lru_cache(maxsize=_MOST_TASKS)
+def _on_one_device(tuning: Tuning) -> Callable[..., list[Array]]:
+    return functools.partial(run_task, tuning=dataclasses.replace(tuning, devices=()))
+
+
+@functools.lru_cache(maxsize=_MOST_TASKS)
 def _joined(of_system: Any, of_readings: Any) -> Any:
     """The structure of `(model, method, extra, readings)`."""
     return jax.tree_util.treedef_tuple([*of_system.children(), of_readings])
 
 
 def _port(place: Place, x: AnyArray, ragged: bool) -> Port:
-    dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
+    dtype: Any = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
     if not place.per_step:
         return Port(x.shape[place.leading :], dtype, place.per_track)
     return Port((STEPS, *x.shape[1 if ragged else place.leading :]), dtype, place.per_track)

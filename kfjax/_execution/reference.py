@@ -29,6 +29,8 @@ def run_reference(
 ) -> list[AnyArray]:
     tracks, longest, _ = layout.sizes.batch
     block = tuning.block or (_BLOCK_ON_CPU if platform == "cpu" else None)
+    if task.effects:  # under `vmap`, those of a branch that is not taken would happen too
+        block = 1
     run = functools.partial(_over_tracks, task, block=block, devices=tuning.devices)
     if layout.sizes.buckets is None:
         return run(np.ones(tracks, bool), list(args), steps=longest)

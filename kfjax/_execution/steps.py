@@ -1,25 +1,30 @@
 """The single steps, for live data, several sensors, and loops of a user's own."""
 
+import contextlib
+import contextvars
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
+from kfjax._compiler.native import Kernel
 from kfjax._config import current_tuning
 from kfjax._execution.cautions import warn_of_ignored_inputs
+from kfjax._execution.dispatch import REFERENCE_CHOSEN
 from kfjax._execution.live import LiveKernel
 from kfjax._execution.packed import ModelType, packed_model
 from kfjax._execution.state import FAULT, Contents, State, pack
 from kfjax._execution.system import system_of
 from kfjax._inference.track import Tally, abandoned_if_failed
 from kfjax._methods.method import Method
-from kfjax._model.arrays import as_floats, is_traced
+from kfjax._model.arrays import AnyArray, as_floats, is_traced
 from kfjax._model.faults import Fault, NumericalWarning, fault_if, first_of
 from kfjax._model.functions import Instant
 from kfjax._model.model import Model, Step
@@ -27,7 +32,25 @@ from kfjax._model.usage import reads_inputs
 from kfjax._model.values import resolve
 from kfjax._numerics.packing import Layout
 
+STEP_PREFIX = "kfjax_"  # of the name of a single step in a jaxpr
 _CONCRETE = {np.ndarray, float}
+
+StepLog = list[tuple[str, Kernel | str]]
+_log: contextvars.ContextVar[StepLog | None] = contextvars.ContextVar("steps", default=None)
+
+
+@contextlib.contextmanager
+def recording_steps() -> Iterator[StepLog]:
+    """Logs the name of each step on concrete values, and its kernel or else why it has none.
+
+    Meanwhile the results of such steps stay concrete even in a trace, as they are in an eager call.
+    """
+    log: StepLog = []
+    token = _log.set(log)
+    try:
+        yield log
+    finally:
+        _log.reset(token)
 
 
 def init(model: Model, *, method: Method | None = None) -> State:
@@ -38,7 +61,9 @@ def init(model: Model, *, method: Method | None = None) -> State:
     """
     method = system_of(model, method).method
     model_type, arrays, *_ = packed_model(model)
-    return _start(model_type, arrays, method)
+    stays_concrete = _log.get() is not None and not is_traced((arrays, method))
+    with jax.core.eval_context() if stays_concrete else contextlib.nullcontext():
+        return _start(model_type, arrays, method)
 
 
 def predict(
@@ -100,7 +125,8 @@ def _apply(
         given["dt"] = dt if type(dt) is float else as_floats(dt, "dt")
     if u is not None:
         given["u"] = as_floats(u, "u")
-    args, layout, after = (state._packed, *given.values()), state._layout, None
+    args = state._packed, *given.values()
+    layout = state._layout
     sizes = [() if type(x) is float else x.shape for x in args]
     key = action, layout, current_tuning().unroll, tuple(given), *sizes
     if (routine := routines.get(key)) is None:
@@ -109,9 +135,9 @@ def _apply(
         if u is not None and action is _predict and not reads_inputs(model):
             warn_of_ignored_inputs(stacklevel=4)
     if on_host is not None and (_CONCRETE.issuperset(map(type, args)) or not is_traced(args)):
-        after = routine.on_host(args, on_host)
-    if after is None:
-        after = routine.compiled(*args, *arrays)
+        after = routine.on_concrete(args, on_host, arrays)
+    else:
+        after = routine.in_jax(*args, *arrays)
     if not isinstance(after, Tracer) and np.asarray(after)[FAULT]:
         _report(State(layout, after), state, given)
     return State(layout, after)
@@ -120,18 +146,33 @@ def _apply(
 class _Routine:
     """One kind of step, as a function of the packed state, what is given, and the model."""
 
-    def __init__(self, one_step: Callable[..., Array], unroll: bool | None) -> None:
+    def __init__(self, name: str, one_step: Callable[..., Array], unroll: bool | None) -> None:
+        self._name = name
         self._one_step = jax.default_matmul_precision("highest")(one_step)
-        self._is_native = unroll is not False
-        self._kernel: LiveKernel | None = None
-        self.compiled = jax.jit(self._one_step)
+        self._one_step.__name__ = STEP_PREFIX + name
+        self._live: LiveKernel | str | None = REFERENCE_CHOSEN if unroll is False else None
+        self._jitted = jax.jit(self._one_step)
 
-    def on_host(self, args: tuple[Any, ...], model: tuple[np.ndarray, ...]) -> np.ndarray | None:
-        """The result by a native kernel, which is called in a small part of the time of XLA."""
-        if self._kernel is None and self._is_native:
-            self._kernel = LiveKernel.of(self._one_step, args, model)
-            self._is_native = self._kernel is not None
-        return None if self._kernel is None else self._kernel(args, model)
+    def in_jax(self, *args: Any) -> Array:
+        return self._jitted(*args)
+
+    def on_concrete(
+        self, args: tuple[Any, ...], on_host: tuple[np.ndarray, ...], arrays: tuple[Array, ...]
+    ) -> AnyArray:
+        """By a native kernel if possible, which is called in a small part of the time of XLA.
+
+        `on_host` and `arrays` both hold the model.
+        """
+        live = self._live
+        if live is None:
+            live = self._live = LiveKernel.of(self._one_step, args, on_host)
+        log = _log.get()
+        if log is not None:
+            log.append((self._name, live if isinstance(live, str) else live.kernel))
+        if not isinstance(live, str):
+            return live(args, on_host)
+        with contextlib.nullcontext() if log is None else jax.core.eval_context():
+            return self.in_jax(*args, *arrays)
 
 
 @functools.lru_cache(maxsize=128)
@@ -155,7 +196,7 @@ def _routine(
         after = Contents(tally.fault, method.moments(belief, step), tally, belief, before.method)
         return pack(after)._packed
 
-    return _Routine(one_step, unroll)
+    return _Routine(action.__name__.lstrip("_"), one_step, unroll)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -9,6 +9,7 @@ import copy
 import functools
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Self, TypeVar
 
 import jax
@@ -35,16 +36,27 @@ Positions = tuple[int, ...]
 LOG_LIKELIHOOD, FAULT = 0, 1  # among the leaves of an outcome
 
 
+def without_mesh() -> AbstractContextManager[Any]:
+    """A task outlives the context that it is traced in, and so must not depend on its mesh."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
 class Task(abc.ABC):
     """A function of a list of arrays for one track. Tasks are equal only if they are the same."""
 
     def __init__(
-        self, name: str, inputs: Sequence[Port], outputs: Sequence[Port], x64: bool
+        self,
+        name: str,
+        inputs: Sequence[Port],
+        outputs: Sequence[Port],
+        x64: bool,
+        effects: frozenset[Any],
     ) -> None:
         self.name = name
         self.inputs = tuple(inputs)
         self.outputs = tuple(outputs)
         self.x64 = x64
+        self.effects = effects  # JAX's, such as those of a print in a user's function
         self._memo: dict[Hashable, Any] = {}
 
     @abc.abstractmethod
@@ -58,7 +70,7 @@ class Task(abc.ABC):
     def kernel(self, variant: Variant) -> Kernel | str:
         """The compiled task, or else why there is none."""
         if variant not in self._memo:
-            with jax.enable_x64(self.x64):
+            with jax.enable_x64(self.x64), without_mesh():
                 self._memo[variant] = compiled(self.build, self.inputs, self.outputs, variant)
         return self._memo[variant]
 
@@ -150,14 +162,14 @@ class Values(Task):
         outputs, self.structure = jax.tree.flatten(types._replace(fields=with_steps))
         shared = [Port(x.shape, x.dtype, False) for x in self.captured]
         results = [Port(x.shape, x.dtype, True) for x in outputs]
-        super().__init__(name, [*shared, *inputs], results, x64)
+        super().__init__(name, [*shared, *inputs], results, x64, frozenset(closed.effects))
 
     def _traced(self, steps: Any) -> tuple[Any, Outcome]:
         key = None if steps is STEPS else steps
         if key not in self._traces:
             types = [port.type_for(steps) for port in self._arguments]
             function = functools.partial(self._function, steps)
-            with jax.enable_x64(self.x64), jax.default_matmul_precision("highest"):
+            with jax.enable_x64(self.x64), jax.default_matmul_precision("highest"), without_mesh():
                 self._traces[key] = jax.make_jaxpr(function, return_shape=True)(*types)
         return self._traces[key]
 
@@ -221,7 +233,7 @@ class Gradient(Task):
         self._task, self._moved = task, moved
         gradients = [task.inputs[i]._replace(per_track=True) for i in moved]
         name = f"{task.name} and its gradient"
-        super().__init__(name, task.inputs, [*task.outputs, *gradients], task.x64)
+        super().__init__(name, task.inputs, [*task.outputs, *gradients], task.x64, task.effects)
 
     def for_one_track(self, steps: int, *args: Array) -> tuple[list[Array], Bool[Array, ""]]:
         function = _as_function_of(self._task, steps, args, self._moved, (LOG_LIKELIHOOD,))
@@ -246,7 +258,7 @@ class Pullback(Task):
         cotangents = [task.outputs[i]._replace(pads_with_zeros=True) for i in given]
         results = [task.inputs[i]._replace(pads_with_zeros=False) for i in moved]
         name = f"reverse-mode derivative of the {task.name}"
-        super().__init__(name, [*task.inputs, *cotangents], results, task.x64)
+        super().__init__(name, [*task.inputs, *cotangents], results, task.x64, task.effects)
 
     def for_one_track(self, steps: int, *args: Array) -> tuple[list[Array], Bool[Array, ""]]:
         count = len(self._task.inputs)
@@ -268,7 +280,7 @@ class Pushforward(Task):
         tangents = [task.inputs[i] for i in moved]
         results = [task.outputs[i] for i in task.real_outputs]
         name = f"forward-mode derivative of the {task.name}"
-        super().__init__(name, [*task.inputs, *tangents], results, task.x64)
+        super().__init__(name, [*task.inputs, *tangents], results, task.x64, task.effects)
 
     def for_one_track(self, steps: int, *args: Array) -> tuple[list[Array], Bool[Array, ""]]:
         count, task = len(self.task.inputs), self.task

@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend.core import jaxprs_in_params
-from kfjax._execution.groups import partition, rounded_up
 
 import kfjax as kf
+from kfjax._execution.layout import buckets_for, rounded_up
 from tests.forms.variants import FORMS
 from tests.oracle import (
     as_model,
@@ -40,14 +39,14 @@ def temporaries(function, *args):
     return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
 
 
-def test_a_short_track_is_not_advanced_through_padding():
+def test_a_short_track_is_not_advanced_through_padding(either_path):
     run = kf.filter(unit(), kf.Tracks([[2], [1, 2, 3]]))
     assert_close((run[0].mean, run[0].cov), (np.array([[1]]), np.array([[[0.5]]])))
     assert_same_estimates(run[1], kf.filter(unit(), [1, 2, 3]))
     assert_close(run.mean[0], np.ones((3, 1)))
 
 
-def test_ragged_estimates_come_whole_out_of_a_vmap():
+def test_ragged_estimates_come_whole_out_of_a_vmap(either_path):
     tracks, noises = kf.Tracks([[1, 2, 3], [1, 0, 1, 0, 2], [4, 5]]), jnp.array([0.5, 2.0])
     both = jax.vmap(lambda Q: kf.filter(unit(Q=Q), tracks))(noises)
     each = [kf.filter(unit(Q=Q), tracks) for Q in noises]
@@ -64,10 +63,10 @@ def test_padding_a_traced_field_compiles_in_no_large_constant():
 
 
 @pytest.mark.slow
-def test_ragged_tracks_in_several_groups_equal_a_padded_batch():
+def test_ragged_tracks_in_several_buckets_equal_a_padded_batch(either_path):
     rng = np.random.default_rng(1)
     lengths = np.r_[rng.integers(1, 9, 200), 400, 370, 3]
-    assert len(partition(lengths)) > 1
+    assert len(buckets_for(lengths)) > 1
     y, u = rng.normal(size=(2, 203, 400, 1))
     y[np.arange(400)[None] >= lengths[:, None]] = np.nan
     times, Q, R = rng.random((203, 400)).cumsum(1), rng.random(203), 1 + rng.random((203, 400))
@@ -79,10 +78,8 @@ def test_ragged_tracks_in_several_groups_equal_a_padded_batch():
         dynamics = kf.ContinuousDynamics(0, kf.PerTrack(Q), B=1)
         return kf.Model(dynamics, kf.LinearSensor(1, kf.PerTrack(kf.PerStep(R))), unit().prior)
 
-    with kf.tuning(unroll=True):
-        ragged = kf.smooth(model(cut(R)), kf.Tracks(cut(y), times=cut(times), inputs=cut(u)))
-    with kf.tuning(unroll=False):
-        padded = kf.smooth(model(R), y, times=times, inputs=u)
+    ragged = kf.smooth(model(cut(R)), kf.Tracks(cut(y), times=cut(times), inputs=cut(u)))
+    padded = kf.smooth(model(R), y, times=times, inputs=u)
     assert_close(ragged.log_likelihood, padded.log_likelihood)
     for name in ("mean", "cov"):
         expected = cut(np.asarray(getattr(padded, name)))
@@ -94,11 +91,12 @@ def test_ragged_tracks_in_several_groups_equal_a_padded_batch():
 def test_padding_at_most_doubles_the_work_of_the_real_ships(data):
     ids = np.loadtxt(data / "ships" / "solent_ais.csv", delimiter=",", skiprows=1, usecols=1)
     lengths = np.unique(ids, return_counts=True)[1]
-    shapes = [rounded_up(np.array([len(g), lengths[g].max()])) for g in partition(lengths)]
+    shapes = [(rounded_up(tracks), steps) for tracks, steps in buckets_for(lengths)]
     assert np.prod(shapes, axis=1).sum() <= 2 * lengths.sum()
 
 
-def test_blocks_and_devices_equal_the_whole_batch_at_once():
+@pytest.mark.slow
+def test_kernels_equal_the_whole_batch_in_plain_jax(executions, quick_compilation):
     y, times, pull = readings(101, 45, 1), np.arange(45) / 5, np.linspace(0.5, 2, 101)
 
     def run():
@@ -108,8 +106,8 @@ def test_blocks_and_devices_equal_the_whole_batch_at_once():
         estimates = kf.smooth(pendulum(kf.PerTrack(pull)), y, times=times)
         return estimates.mean, estimates.cov, jax.value_and_grad(total, (0, 1))(pull, 0.2)
 
-    with kf.tuning(unroll=True):
-        tuned = run()
+    tuned = run()
+    assert executions.native and not executions.plain
     with kf.tuning(unroll=False, block=101):
         assert_close(tuned, run())
 
@@ -117,38 +115,25 @@ def test_blocks_and_devices_equal_the_whole_batch_at_once():
 @pytest.mark.parametrize(
     "form", ["joseph", *(pytest.param(form, marks=pytest.mark.slow) for form in FORMS[::2])]
 )
-def test_blocks_that_share_their_covariances_equal_the_dense_joint_gaussian(form):
+def test_blocks_that_share_their_covariances_equal_the_dense_joint_gaussian(form, native):
     system, first, u = random_system(0, n=2, steps=6)
     y = first + np.random.default_rng(0).normal(size=(203, *first.shape))
-    with kf.tuning(unroll=True, block=16):
-        run = kf.smooth(as_model(system), y, inputs=u, method=kf.KF(form))
+    run = kf.smooth(as_model(system), y, inputs=u, method=kf.KF(form))
     for i in (0, 101, 202):
         assert_same_estimates(run[i], posterior(system, y[i], u))
 
 
-def test_shared_covariances_are_computed_once_for_all_blocks():
-    y = np.zeros((4096, 500, 1))
-
-    def traced(block):
-        with kf.tuning(block=block):
-            return jax.make_jaxpr(lambda Q: kf.filter(unit(Q=Q), y).mean)(0.3).jaxpr
-
-    def divisions(jaxpr, times):
-        """How often one is done for a single gain, rather than for each track of a block."""
-        return sum(
-            times * (eqn.primitive.name == "div" and eqn.outvars[0].aval.shape == ())
-            + sum(
-                divisions(inner, times * eqn.params.get("length", 1))
-                for inner in jaxprs_in_params(eqn.params)
-            )
-            for eqn in jaxpr.eqns
-        )
-
-    assert 500 <= divisions(traced(None), 1) <= divisions(traced(4096), 1)
+def test_shared_covariances_are_computed_once_for_a_block(native):
+    y = np.zeros((64, 100, 1))
+    kf.filter(unit(), y)
+    y[3, 5] = np.nan
+    kf.filter(unit(), y)
+    same_gaps, own_gaps = (kernel.operations for kernel in native.native)
+    assert same_gaps.own < own_gaps.own / 2
 
 
 @pytest.mark.slow
-def test_shared_covariances_equal_separate_ones():
+def test_shared_covariances_equal_separate_ones(native):
     y = np.random.default_rng(0).normal(size=(130, 40, 1))
     y[:, 5:9] = np.nan
 
@@ -157,23 +142,20 @@ def test_shared_covariances_equal_separate_ones():
         return (run.mean**2).sum() + run.cov.sum() + run.log_likelihood.sum()
 
     both = jax.value_and_grad(score)
-    with kf.tuning(unroll=True):
-        shared = both(0.3, y)
+    shared = both(0.3, y)
     assert_close(shared, jax.jit(both)(0.3, y))  # under jit, the gaps cannot be compared
 
 
-@pytest.mark.parametrize("unroll", [False, True])
 @pytest.mark.parametrize("run", [kf.log_likelihood, lambda *a: kf.filter(*a).mean])
-def test_a_failed_track_changes_no_other(run, unroll):
+def test_a_failed_track_changes_no_other(run, either_path):
     def model(R, start):
         return kf.Model(unit().dynamics, kf.Sensor(jnp.sqrt, R), kf.Gaussian(kf.PerTrack(start), 1))
 
     first = jax.jit(jax.value_and_grad(lambda R, x: run(model(R, x), np.ones((2, 3, 1)))[0].sum()))
-    with kf.tuning(unroll=unroll):
-        assert_close(first(1.0, jnp.array([2.0, -2.0])), first(1.0, jnp.array([2.0, 2.0])), 1e-14)
+    assert_close(first(1.0, jnp.array([2.0, -2.0])), first(1.0, jnp.array([2.0, 2.0])), 1e-14)
 
 
-def test_a_failed_track_changes_no_other_that_shares_its_covariances():
+def test_a_failed_track_changes_no_other_that_shares_its_covariances(either_path):
     y = np.ones((130, 40, 1))
     gradient = jax.grad(lambda Q, y: kf.log_likelihood(unit(Q=Q), y)[1:].sum())
     expected = gradient(0.3, y)
@@ -182,7 +164,7 @@ def test_a_failed_track_changes_no_other_that_shares_its_covariances():
         assert_close(gradient(0.3, y), expected)
 
 
-def test_a_failure_names_its_track():
+def test_a_failure_names_its_track(either_path):
     model = kf.Model(unit(Q=0).dynamics, kf.Sensor(jnp.sqrt, 1e-6), kf.Gaussian(4, 1))
     with pytest.warns(kf.NumericalWarning, match=r"track 1 \('b'\) failed at step 1"):
         run = kf.filter(model, kf.Tracks([[2, 2], [-9, 2, 2]], ids=["a", "b"]))
@@ -190,37 +172,36 @@ def test_a_failure_names_its_track():
     assert np.isnan(run.log_likelihood).tolist() == [False, True]
 
 
-def test_compilations_are_few():
-    traces = []
-
-    def f(x):
-        traces.append(x)
-        return x
-
-    def run(Q, y):
-        kf.filter(kf.Model(kf.Dynamics(f, Q), unit().sensor, unit().prior), y)
-        return len(traces)
-
-    once = run(0, np.ones(5))
-    assert [run(Q, np.ones(5)) for Q in range(20)] == [once] * 20
-    counts = [run(1, kf.Tracks([np.ones(n), np.ones(n - 30), np.ones(9)])) for n in range(100, 120)]
-    assert len(set(counts)) <= 2
+def test_the_gradient_of_a_long_track_is_exact(either_path):
+    y = np.random.default_rng(0).normal(size=5003)
+    gradient = jax.grad(lambda R: kf.log_likelihood(unit(R=R), y))(1.3)
+    up, down = (kf.log_likelihood(unit(R=1.3 + h), y) for h in (1e-5, -1e-5))
+    assert gradient == pytest.approx(float(up - down) / 2e-5, rel=1e-7)
 
 
-def test_the_gradient_of_a_long_track_is_exact_and_small():
+def test_long_ragged_tracks_have_exact_gradients_of_their_estimates(native):
+    rng = np.random.default_rng(0)
+    tracks = kf.Tracks([rng.normal(size=n) for n in (4500, 3, 4097, 1024, 2049)])
+
+    def score(R):
+        run = kf.smooth(unit(F=0.9, R=R), tracks)
+        return (run.mean**2).sum() + run.cov.sum() + run.log_likelihood.sum()
+
+    slope = float(score(1.3 + 1e-5) - score(1.3 - 1e-5)) / 2e-5
+    assert jax.grad(score)(1.3) == pytest.approx(slope, rel=1e-7)
+
+
+def test_the_memory_of_a_gradient_does_not_grow_with_the_tracks(either_path):
     def gradient(y):
         return jax.grad(lambda R: kf.log_likelihood(unit(R=R), y).sum())(1.3)
 
-    y = np.random.default_rng(0).normal(size=5003)
-    up, down = (kf.filter(unit(R=1.3 + h), y).log_likelihood for h in (1e-5, -1e-5))
-    assert gradient(y) == pytest.approx(float(up - down) / 2e-5, rel=1e-7)
-    many = jax.ShapeDtypeStruct((1024, 10_000, 1), float)
-    share = 8 * 1024 * 10_000 / 2  # of the data, for each device
-    copies = jax.__version_info__ < (0, 12)  # there XLA makes one copy of its input
-    assert temporaries(gradient, many) < (copies + 0.2) * share
+    few, many = (jax.ShapeDtypeStruct((n, 10_000, 1), float) for n in (4096, 8192))
+    data = 8 * 4096 * 10_000
+    assert temporaries(gradient, few) < 0.2 * data
+    assert temporaries(gradient, many) - temporaries(gradient, few) < 0.001 * data
 
 
-def test_runs_work_inside_vmap():
+def test_runs_work_inside_vmap(either_path):
     Qs, y = jnp.array([0.5, 2.0]), np.array([1.0, np.nan, 3])
     together = jax.vmap(lambda Q: kf.smooth(unit(Q=Q), y))(Qs)
     assert_same_estimates(together[1], kf.smooth(unit(Q=2.0), y))

@@ -6,7 +6,7 @@ import pytest
 
 import kfjax as kf
 from kfjax import io
-from tests.oracle import assert_close
+from tests.oracle import assert_close, unit
 
 RNG = np.random.default_rng(0)
 
@@ -73,3 +73,14 @@ def test_a_track_whose_rows_are_scattered_is_refused(table, tmp_path):
     table.sort("t").write_parquet(tmp_path / "a.parquet")
     with pytest.raises(io.TableError, match="Sort the data set by id"):
         list(io.batches(tmp_path, "y", id="id", rows=30))
+
+
+@pytest.mark.parametrize("lengths", [(6000,), (6000, 6000, 6000), (6000, 4000, 2, 900)])
+def test_a_stream_carries_its_state_between_large_chunks(lengths, native):
+    y = [np.random.default_rng(n).normal(size=n) for n in lengths]
+    halves = [kf.Tracks([np.split(track, 2)[i] for track in y]) for i in range(2)]
+    first, last = kf.stream(unit(), halves)
+    whole = kf.filter(unit(), kf.Tracks(y))
+    assert_close(first.log_likelihood + last.log_likelihood, whole.log_likelihood)
+    for i, n in enumerate(lengths):
+        assert_close(last[i].mean, whole[i].mean[n // 2 :])
