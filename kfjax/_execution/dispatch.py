@@ -1,7 +1,9 @@
 """Choosing between a native kernel and the reference, and calling either on concrete arrays."""
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
@@ -21,6 +23,16 @@ REFERENCE_CHOSEN = "tuning(unroll=False) asks for it"
 
 _FEWEST_IN_LANES = 3  # tracks; fewer run one at a time
 _LONG = 4 * SEGMENT  # steps, beyond which reverse mode keeps only checkpoints
+# Compiling a transfer of results to JAX costs as much as it saves in this many calls.
+_WORTH_COMPILING = 64
+_SMALL = 2**16  # bytes of results, beyond which their transfer is a small part of a run
+
+
+class ResultType(NamedTuple):
+    """Much quicker to make than a `jax.ShapeDtypeStruct`."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
 
 
 def kernel_for(task: Task, sizes: Sizes, tuning: Tuning, platform: str) -> Kernel | str:
@@ -35,12 +47,12 @@ def kernel_for(task: Task, sizes: Sizes, tuning: Tuning, platform: str) -> Kerne
     return task.kernel(Variant(sizes.ragged, vectorised, checkpoints))
 
 
-def result_types(task: Task, sizes: Sizes, kernel: Kernel) -> list[jax.ShapeDtypeStruct]:
+def result_types(task: Task, sizes: Sizes, kernel: Kernel) -> list[ResultType]:
     """Of a kernel's outputs. One that is summed over tracks has a term for each chunk of them."""
     types = []
     for port in task.outputs:
         chunks = () if port.per_track else (kernel.chunks(sizes.batch),)
-        types.append(jax.ShapeDtypeStruct(chunks + sizes.shape_of(port), port.dtype))
+        types.append(ResultType(chunks + sizes.shape_of(port), port.dtype))
     return types
 
 
@@ -61,14 +73,17 @@ def run_now(task: Task, layout: Layout, args: Sequence[AnyArray], tuning: Tuning
     given = [np.asarray(x) for x in layout.arrays]
     with np.errstate(over="ignore"):
         for x, port in zip(args, task.inputs, strict=True):
-            given.append(np.require(np.asarray(x, port.dtype), requirements="CA"))
+            array = np.asarray(x, port.dtype, order="C")
+            given.append(array if array.flags.aligned else array.copy())
     types = result_types(task, layout.sizes, kernel)
     return summed(task, kernel.run(layout.sizes.batch, given, types))
 
 
 def _committed_devices(args: Sequence[Any]) -> tuple[Any, ...]:
     for x in args:
-        if not isinstance(x, np.ndarray | jax.core.Tracer) and getattr(x, "committed", False):
+        if type(x) is np.ndarray or isinstance(x, jax.core.Tracer):
+            continue
+        if getattr(x, "committed", False):
             return tuple(sorted(x.devices(), key=lambda device: device.id))
     return ()
 
@@ -86,8 +101,10 @@ def platform_of(args: Sequence[Any], tuning: Tuning) -> str:
 def to_jax(results: Sequence[AnyArray], args: Sequence[Any], tuning: Tuning) -> list[jax.Array]:
     """On the devices of the arguments, if they were put on any, and divided evenly if possible."""
     devices = tuning.devices or _committed_devices(args)
-    if len(devices) < 2:
-        return jax.device_put(list(results), devices[0] if devices else None)
+    if not devices:
+        return _on_default_device(list(results))
+    if len(devices) == 1:
+        return jax.device_put(list(results), devices[0])
     mesh = Mesh(np.array(devices), ("tracks",))
 
     def placed(x: AnyArray) -> jax.Array:
@@ -98,3 +115,22 @@ def to_jax(results: Sequence[AnyArray], args: Sequence[Any], tuning: Tuning) -> 
         return jax.device_put(x, NamedSharding(mesh, split))
 
     return list(map(placed, results))
+
+
+def _on_default_device(results: list[AnyArray]) -> list[jax.Array]:
+    """`device_put` takes longer than a short track does, so sizes that recur go through `jit`."""
+    if sum(x.nbytes for x in results) <= _SMALL:
+        calls = _counter(*((x.shape, x.dtype) for x in results))
+        if next(calls) >= _WORTH_COMPILING:
+            return _identity(results)
+    return jax.device_put(results)
+
+
+@functools.lru_cache(maxsize=256)
+def _counter(*_: Any) -> Iterator[int]:
+    return itertools.count()
+
+
+@jax.jit
+def _identity(arrays: list[AnyArray]) -> list[AnyArray]:
+    return arrays

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -21,7 +21,7 @@ from kfjax._execution.meshes import explicit_mesh, on_each_device
 from kfjax._execution.primitive import keeps_own_gradients, run_task
 from kfjax._execution.readings import readings_of
 from kfjax._execution.system import Labels, System, system_of
-from kfjax._execution.tasks import LOG_LIKELIHOOD, Gradient, Positions, Pullback, Values
+from kfjax._execution.tasks import LOG_LIKELIHOOD, Gradient, Pullback, Values
 from kfjax._execution.unused import uses_of
 from kfjax._inference.functions import TrackFunctions, functions_of
 from kfjax._inference.patterns import Pattern
@@ -32,6 +32,7 @@ from kfjax._model.model import Model
 from kfjax._model.places import Place, placed, places
 from kfjax._model.values import Static
 from kfjax._numerics.records import STATIC, record
+from kfjax._numerics.tangents import replaced
 
 _MOST_TASKS = 256  # that stay traced
 
@@ -58,7 +59,7 @@ class Problem:
 
     def run(self, function: TrackFunction, *, batched: bool = True) -> Outcome:
         """The outcome for every track, as `Layout` describes. It need not be `batched` for one."""
-        task, args = self._task(function)
+        task, args = self._task(function, self.leaves_and_structure[0])
         mesh = explicit_mesh(args)
         if mesh is None and is_eager() and not is_traced(args):
             results = run_now(task, self.layout, args, self.tuning)
@@ -72,13 +73,17 @@ class Problem:
             results = on_each_device(_on_one_device(self.tuning), mesh, task, self.layout, args)
         return task.structure.unflatten(results if batched else [x[0] for x in results])
 
-    def score(self, moved: Positions, weights: np.ndarray) -> tuple[Outcome, list[np.ndarray]]:
+    def score(
+        self, values: Mapping[int, np.ndarray], weights: np.ndarray
+    ) -> tuple[Outcome, list[np.ndarray]]:
         """Each track's likelihood, and the gradient of their weighted sum, for concrete values.
 
-        The gradient is in the `moved` leaves of the model and the method. A failed track adds
-        nothing to it.
+        The `values` replace the leaves of the model and the method that have those indices, and
+        the gradient is in them. A failed track adds nothing to it.
         """
-        task, args = self._task(self.functions.likelihood())
+        leaves, structure = self.leaves_and_structure
+        task, args = self._task(self.functions.likelihood(), replaced(leaves, values))
+        moved = tuple(values)
         run = functools.partial(run_now, layout=self.layout, tuning=self.tuning)
         if keeps_own_gradients(task, moved):
             results = list(map(np.asarray, run(task.derived(Gradient, moved), args=args)))
@@ -90,9 +95,9 @@ class Problem:
             results = list(map(np.asarray, run(task, args=args)))
             pullback = task.derived(Pullback, moved, (LOG_LIKELIHOOD,))
             gradients = run(pullback, args=[*args, weights.astype(self.dtype)])
-        leaves, structure = self.leaves_and_structure
+        where = places(structure)
         whole = [
-            self._scattered(places(structure)[i], np.asarray(gradient), leaves[i].shape)
+            self._scattered(where[i], np.asarray(gradient), values[i].shape)
             for i, gradient in zip(moved, gradients, strict=True)
         ]
         return task.structure.unflatten(results[: len(task.outputs)]), whole
@@ -102,20 +107,22 @@ class Problem:
         """Of `(model, method, extra)`."""
         return jax.tree.flatten((self.model, self.method, self.extra))
 
-    def _task(self, function: TrackFunction) -> tuple[Values, list[Any]]:
-        """The traced function, and its arguments."""
-        leaves, of_system = self.leaves_and_structure
-        if self.members is not None or self.layout.sizes.ragged:
+    def _task(self, function: TrackFunction, leaves: list[Any]) -> tuple[Values, list[Any]]:
+        """The traced function and its arguments, given the leaves of `(model, method, extra)`."""
+        of_system = self.leaves_and_structure[1]
+        sizes = self.layout.sizes
+        if self.members is not None or sizes.ragged:
             leaves = [self._gathered(*pair) for pair in zip(places(of_system), leaves, strict=True)]
         rows, of_readings = jax.tree.flatten(self.readings)
-        structure, args = _joined(of_system, of_readings), leaves + rows
-        sizes = self.layout.sizes
-        ports = tuple(
-            _port(*pair, sizes.ragged) for pair in zip(places(structure), args, strict=True)
-        )
-        lengths = [steps for _, steps in sizes.buckets or ()] or [sizes.batch.longest]
-        any_length = self.functions.is_sequential
-        task = _traced(function, structure, self.patterns, self.dtype, ports, lengths, any_length)
+        structure = _joined(of_system, of_readings)
+        args = leaves + rows
+        x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+        types = tuple((x.shape, x.dtype) for x in args)
+        signature = _signature(structure, types, sizes.ragged, self.patterns, self.dtype, x64)
+        task = signature.tasks.get(function)
+        if task is None:
+            lengths = [steps for _, steps in sizes.buckets or ()] or [sizes.batch.longest]
+            task = signature.trace(function, lengths, self.functions.is_sequential)
         return task, [*task.captured, *args]
 
     def _index(self, place: Place, steps: int) -> Any:
@@ -158,40 +165,53 @@ def _joined(of_system: Any, of_readings: Any) -> Any:
     return jax.tree_util.treedef_tuple([*of_system.children(), of_readings])
 
 
-def _port(place: Place, x: AnyArray, ragged: bool) -> Port:
-    dtype: Any = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
+def _port(place: Place, shape: tuple[int, ...], dtype: Any, ragged: bool) -> Port:
+    dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
     if not place.per_step:
-        return Port(x.shape[place.leading :], dtype, place.per_track)
-    return Port((STEPS, *x.shape[1 if ragged else place.leading :]), dtype, place.per_track)
+        return Port(shape[place.leading :], dtype, place.per_track)
+    return Port((STEPS, *shape[1 if ragged else place.leading :]), dtype, place.per_track)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Signature:
+    """All that the trace of a function of one track depends on, with the traces so far."""
+
+    structure: Any
+    ports: tuple[Port, ...]
+    patterns: tuple[Pattern | None, ...]
+    dtype: Any
+    x64: bool
+    tasks: dict[TrackFunction, Values] = dataclasses.field(default_factory=dict, compare=False)
+
+    def trace(self, function: TrackFunction, lengths: Sequence[int], any_length: bool) -> Values:
+        def for_one_track(steps: int, *leaves: Array) -> Outcome:
+            working = cast(leaves, places(self.structure), self.dtype)
+            return function(Track(working, self.structure, self.patterns, steps))
+
+        task = Values(_name_of(function), for_one_track, self.ports, lengths, any_length)
+        if task.captured:
+            return task
+        return self.tasks.setdefault(function, task)
 
 
 @functools.lru_cache(maxsize=_MOST_TASKS)
-def _slot_for(*_: Any) -> list[Values]:
-    """Holds the task that has been traced for these arguments, if there is one."""
-    return []
-
-
-def _traced(
-    function: TrackFunction,
+def _signature(
     structure: Any,
+    types: tuple[tuple[tuple[int, ...], Any], ...],
+    ragged: bool,
     patterns: tuple[Pattern | None, ...],
     dtype: Any,
-    ports: tuple[Port, ...],
-    lengths: Sequence[int],
-    any_length: bool,
-) -> Values:
-    def for_one_track(steps: int, *leaves: Array) -> Outcome:
-        return function(Track(cast(leaves, places(structure), dtype), structure, patterns, steps))
+    x64: bool,
+) -> _Signature:
+    """For arguments of these shapes and types. Any numbers of tracks and steps share one."""
+    pairs = zip(places(structure), types, strict=True)
+    ports = tuple(_port(place, *own, ragged) for place, own in pairs)
+    return _interned(_Signature(structure, ports, patterns, dtype, x64))
 
-    x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
-    shapes = tuple((x.per_step, x.shape[x.per_step :], x.dtype, x.per_track) for x in ports)
-    slot = _slot_for(function, structure, patterns, dtype, shapes, x64)
-    if slot:
-        return slot[0]
-    task = Values(_name_of(function), for_one_track, ports, lengths, any_length)
-    if not task.captured:
-        slot.append(task)
-    return task
+
+@functools.lru_cache(maxsize=_MOST_TASKS)
+def _interned(signature: _Signature) -> _Signature:
+    return signature
 
 
 def _name_of(function: TrackFunction) -> str:

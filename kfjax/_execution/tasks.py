@@ -91,7 +91,7 @@ class Task(abc.ABC):
         other.outputs = tuple(port._replace(per_track=True) for port in self.outputs)
         return other
 
-    @property
+    @functools.cached_property
     def real_outputs(self) -> Positions:
         """Those that have derivatives."""
         return tuple(i for i, x in enumerate(self.outputs) if jnp.issubdtype(x.dtype, jnp.floating))

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from kfjax._execution.dispatch import platform_of
 from kfjax._execution.problem import Problem
-from kfjax._learning.space import Params, Slots, Space, Vector, substitute
+from kfjax._learning.space import Params, Slots, Space, Vector
 
 Penalty = Callable[[Params], Any]
 
@@ -57,7 +58,9 @@ class Parts(Source):
     @staticmethod
     def whole(problem: Problem, tracks: int) -> "Parts":
         # A copy, because standard errors come later, when the data's buffer may have been refilled.
-        readings = jax.device_put(jax.tree.map(np.array, problem.readings))
+        readings = jax.tree.map(np.array, problem.readings)
+        if platform_of([], problem.tuning) != "cpu":
+            readings = jax.device_put(readings)
         problem = dataclasses.replace(problem, readings=readings)
         return Parts([Part(problem, np.arange(tracks), np.ones(tracks))], tracks)
 
@@ -66,10 +69,12 @@ class Parts(Source):
         gradient = {name: np.zeros(value.shape) for name, value in params.items()}
         names = {i: name for name, indices in slots for i in indices}
         for problem, tracks, weights in self.parts:
-            problem = dataclasses.replace(problem, dtype=np.promote_types(problem.dtype, dtype))
+            working = np.promote_types(problem.dtype, dtype)
+            if working != problem.dtype:
+                problem = dataclasses.replace(problem, dtype=working)
             with np.errstate(over="ignore"):
-                values = {name: np.asarray(x, problem.dtype) for name, x in params.items()}
-            outcome, terms = _with_params(problem, slots, values).score(tuple(names), weights)
+                values = {i: np.asarray(params[name], working) for i, name in names.items()}
+            outcome, terms = problem.score(values, weights)
             real = weights > 0
             found = outcome.log_likelihood * weights, outcome.fault, outcome.failed_step
             for total, x in zip(totals, found, strict=True):
@@ -77,11 +82,6 @@ class Parts(Source):
             for name, term in zip(names.values(), terms, strict=True):
                 gradient[name] += term
         return Score(*totals, gradient)
-
-
-def _with_params(problem: Problem, slots: Slots, params: Params) -> Problem:
-    model, method = substitute((problem.model, problem.method), slots, params)
-    return dataclasses.replace(problem, model=model, method=method)
 
 
 class Point(NamedTuple):
@@ -108,7 +108,7 @@ class Objective:
         self.space, self.source, self.penalty = space, source, penalty
         self._latest: tuple[Vector, Score] | None = None
         self._x64 = bool(jax.config.jax_enable_x64)  # pyright: ignore[reportAttributeAccessIssue]
-        apart = space.shared == 0
+        independent = space.shared == 0
         if penalty is not None:
             shape = _penalty(penalty, space.params(space.start))[1].shape
             if shape not in ((), (source.tracks,)):
@@ -116,8 +116,8 @@ class Objective:
                     f"penalty must return one number, or one for each of the {source.tracks} "
                     f"tracks, but returns shape {shape}. Sum it."
                 )
-            apart = apart and shape != ()
-        self.fits = space.tracks if apart else 1
+            independent = independent and shape != ()
+        self.fits = space.tracks if independent else 1
 
     def on(self, source: Source) -> "Objective":
         """The same objective for other data."""

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -34,7 +35,7 @@ class Parameter:
     @property
     def width(self) -> int:
         """How many coordinates it has, for one track if each has its own."""
-        return int(np.prod(self.shape[self.own :]))
+        return math.prod(self.shape[self.own :])
 
 
 class Space:

@@ -1,6 +1,6 @@
 """What rules for derivatives have in common."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ def moving(tangents: Sequence[Any]) -> dict[int, Array]:
     }
 
 
-def replaced(args: Sequence[Array], values: dict[int, Array]) -> list[Array]:
+def replaced(args: Sequence[Any], values: Mapping[int, Any]) -> list[Any]:
     return [values.get(i, arg) for i, arg in enumerate(args)]
 
 

@@ -67,6 +67,15 @@ def test_new_sizes_and_a_model_built_again_compile_nothing(name, native, xla_com
     assert not xla_compilations
 
 
+def test_a_call_that_is_often_repeated_gives_the_same_kind_of_arrays(native):
+    model, y = unit(), readings(11)
+    runs = [kf.filter(model, y + i) for i in range(100)]
+    assert_close(runs[-2], kf.filter(model, (y + 98)[None, :, None])[0], 0)
+    for first, last in zip(jax.tree.leaves(runs[0]), jax.tree.leaves(runs[-1]), strict=True):
+        assert jax.typeof(first) == jax.typeof(last)
+        assert not first.committed and not last.committed
+
+
 def test_new_sizes_under_jit_and_grad_compile_no_kernel(native):
     gradient = jax.jit(jax.grad(lambda Q, y: kf.log_likelihood(swinging(Q), y).sum()))
     for n in (5, 9):
