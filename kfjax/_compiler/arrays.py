@@ -265,7 +265,7 @@ def run_length(graph: Graph, n: Any) -> int:
     """How many neighbouring elements of an axis fill a vector."""
     if jax.export.is_symbolic_dim(n):
         return 1
-    return min(graph.vector_bytes // 8, 1 << (n.bit_length() - 1))
+    return min(graph.vector_bytes // 8, 1 << (int(n).bit_length() - 1))
 
 
 @contextlib.contextmanager
