@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from kfjax._compiler import cache
 from kfjax._compiler.graph import Unsupported
 from kfjax._compiler.runtime import ARCHITECTURES
+from kfjax._compiler.symbols import undefined_symbols
 
 _lock = threading.Lock()  # for the engine, which threads share
 
@@ -37,7 +38,9 @@ class Target(NamedTuple):
         """Of every function. LLVM would otherwise use only half of a 512-bit register."""
         bits = 8 * self.vector_bytes
         widths = f'"min-legal-vector-width"="{bits}" "prefer-vector-width"="{bits}"'
-        return f'attributes #0 = {{ noinline nounwind {widths} "probe-stack"="inline-asm" }}'
+        # Windows probes a large frame with its own `__chkstk`, and would take this for a name.
+        probes = "" if "windows" in self.triple else '"probe-stack"="inline-asm"'
+        return f"attributes #0 = {{ noinline nounwind {widths} {probes} }}"
 
 
 @functools.cache
@@ -56,6 +59,10 @@ def host() -> Target:
     target = Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
     if target.architecture not in ARCHITECTURES:
         raise Unsupported(f"there is no code generator for {target.architecture}")
+    try:
+        llvm.check_jit_execution()
+    except OSError as error:
+        raise Unsupported("this system lets no process run code that it has made") from error
     return target
 
 
@@ -68,7 +75,7 @@ def _target_machine(target: Target) -> Any:
 def object_code(text: str, target: Target) -> bytes:
     machine = _target_machine(target)
     module = _llvm().parse_assembly(text, _llvm().create_context())
-    module.triple, module.data_layout = target.triple, str(machine.target_data)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     return machine.emit_object(module)
 
@@ -85,6 +92,13 @@ class Code(NamedTuple):
 _loaded: dict[str, Code] = {}
 
 
+def _check_symbols(code: bytes) -> None:
+    """LLVM would end the process at one that it cannot find. It looks once an engine exists."""
+    missing = sorted(x for x in undefined_symbols(code) if not _llvm().address_of_symbol(x))
+    if missing:
+        raise Unsupported(f"the C library here has no {', '.join(missing)}")
+
+
 def load(text: str, target: Target) -> Code:
     """The compiled module: from this process, from the cache on disk, or else from LLVM."""
     llvm = _llvm()
@@ -97,6 +111,7 @@ def load(text: str, target: Target) -> Code:
                 code = object_code(text, target)
                 cache.write(name, code)
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(target))
+            _check_symbols(code)
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             work, handler = map(engine.get_function_address, ("work", "handler"))
