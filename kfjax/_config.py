@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import math
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,9 +19,12 @@ with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
 _requested_cores: int | None = None
+_cache_folder: Path | None = None
 
 
-def setup(x64: bool = True, cores: int | None = None) -> None:
+def setup(
+    x64: bool = True, cores: int | None = None, cache: bool | str | os.PathLike[str] | None = None
+) -> None:
     """Switch JAX to float64, and let batches of tracks use every CPU core.
 
     On a CPU, it also has work for a single device run in the calling thread.
@@ -34,13 +38,22 @@ def setup(x64: bool = True, cores: int | None = None) -> None:
             CPU quota allow. JAX gets a CPU device for each. Without `cores`, a number of devices
             that was set by `JAX_NUM_CPU_DEVICES`, `jax_num_cpu_devices` or
             `--xla_force_host_platform_device_count` is kept.
+        cache: Whether to keep compiled kernels on disk, so that a later process need not compile
+            them again. It is off until it is asked for, and None leaves it as it is. Give a
+            folder, or True for `kfjax` in `$XDG_CACHE_HOME` or else in `~/.cache` (Linux),
+            `~/Library/Caches` (macOS) or `%LOCALAPPDATA%` (Windows). The folder is created
+            private, and holds at most 256 MiB. It is not used if it is a symbolic link, or, except
+            on Windows, if it is another user's or others may write to it.
 
     Raises:
-        ValueError: If `cores` is not a whole number of at least 1.
+        ValueError: If `cores` is not a whole number of at least 1, or `cache` is neither a
+            boolean nor a path.
     """
-    global _requested_cores
+    global _requested_cores, _cache_folder
     if cores is not None and (not isinstance(cores, int) or cores < 1):
         raise ValueError(f"cores must be a whole number of at least 1, but is {cores!r}.")
+    if cache is not None:
+        _cache_folder = _folder_for(cache)
     jax.config.update("jax_enable_x64", bool(x64))
     # Handing a small computation to another thread takes ten times as long as a live step.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
@@ -59,6 +72,32 @@ def setup(x64: bool = True, cores: int | None = None) -> None:
             RuntimeWarning,
             stacklevel=2,
         )
+
+
+def cache_folder() -> Path | None:
+    """Where compiled kernels are kept, if anywhere."""
+    return _cache_folder
+
+
+def _folder_for(cache: bool | str | os.PathLike[str]) -> Path | None:
+    if isinstance(cache, bool):
+        return _user_cache_folder() if cache else None
+    if not isinstance(cache, str | os.PathLike) or not os.fspath(cache):
+        raise ValueError(f"cache must be True, False or the path of a folder, but is {cache!r}.")
+    return Path(os.path.expanduser(cache)).absolute()
+
+
+def _user_cache_folder() -> Path | None:
+    """By the XDG Base Directory Specification, or the system's custom. None if there is no home."""
+    customs = {
+        "darwin": ["~/Library/Caches"],
+        "win32": [os.environ.get("LOCALAPPDATA", ""), "~/AppData/Local"],
+    }
+    for base in [os.environ.get("XDG_CACHE_HOME", ""), *customs.get(sys.platform, ["~/.cache"])]:
+        folder = Path(os.path.expanduser(base), "kfjax")
+        if folder.is_absolute():
+            return folder
+    return None
 
 
 def allowed_cores() -> int:

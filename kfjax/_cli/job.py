@@ -1,5 +1,6 @@
 """From a file to a file: the steps that smooth, filter, forecast and fit have in common."""
 
+import os
 import warnings
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,10 @@ from kfjax.diagnostics._report import Report
 from kfjax.io._write import check_table_target, check_target, is_table_name
 
 _MOST_FORECAST_ROWS = 100_000_000
+_CACHE_SWITCHES = {
+    **dict.fromkeys(["", "on", "true", "1"], True),
+    **dict.fromkeys(["off", "false", "0"], False),
+}
 
 
 def run(
@@ -121,9 +126,11 @@ def run(
 
 
 def start_jax() -> None:
+    folder = os.environ.get("KFJAX_CACHE", "")
+    cache = _CACHE_SWITCHES.get(folder.lower(), folder)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # inside a program that has started it
-        kf.setup()
+        kf.setup(cache=cache)
 
 
 def _check_targets(

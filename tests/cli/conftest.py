@@ -16,7 +16,7 @@ class Result(NamedTuple):
 def kfjax(tmp_path, monkeypatch, capsys, quick_compilation):
     """Runs a command line in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("kfjax.setup", lambda: None)  # the tests have their own configuration
+    monkeypatch.setattr("kfjax.setup", lambda **_: None)  # the tests have their own configuration
 
     def run(line, *more):
         return Result(main([*line.split(), *map(str, more)]), *capsys.readouterr())
