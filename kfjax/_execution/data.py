@@ -10,6 +10,7 @@ import jax.core
 import numpy as np
 
 from kfjax._config import is_eager
+from kfjax._execution.meshes import replicated
 from kfjax._model.arrays import (
     AnyArray,
     as_floats,
@@ -55,7 +56,7 @@ class Data:
             if array is None or self.ragged:
                 return array
             shape = (len(self.lengths), *array.shape[array.ndim - rank :])
-            return namespace(array).broadcast_to(array, shape).reshape(-1, *shape[2:])
+            return namespace(array).broadcast_to(replicated(array), shape).reshape(-1, *shape[2:])
 
         rows = self.rows
         y, t, dt, u = joined(rows.y, 2), joined(rows.t, 1), joined(rows.dt, 1), joined(rows.u, 2)

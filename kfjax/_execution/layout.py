@@ -82,6 +82,9 @@ class Layout:
         return track, index - starts[track]
 
 
+ONE_STEP = Layout(Sizes.even(1, 1))
+
+
 @functools.lru_cache(maxsize=4)
 def _ragged(packed_lengths: bytes) -> Layout:
     lengths = np.frombuffer(packed_lengths, np.int64)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
@@ -15,6 +16,11 @@ from kfjax._execution.layout import Layout, Sizes
 from kfjax._execution.tasks import Task
 
 
+def varying_axes(x: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which JAX knows that a value may differ."""
+    return jax.typeof(x).manual_axis_type.varying
+
+
 def varying_alike(operands: Sequence[Any]) -> list[Any]:
     """Inside `shard_map`, each operand cast to vary over every axis that any of them does.
 
@@ -22,7 +28,7 @@ def varying_alike(operands: Sequence[Any]) -> list[Any]:
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return list(operands)
-    varying = [jax.typeof(x).manual_axis_type.varying for x in operands]
+    varying = list(map(varying_axes, operands))
     everywhere = frozenset().union(*varying)
     return [
         x if own == everywhere else lax.pcast(x, tuple(everywhere - own), to="varying")
@@ -41,6 +47,16 @@ def explicit_mesh(args: Sequence[Any]) -> AbstractMesh | None:
     return None
 
 
+def replicated(x: Any) -> Any:
+    """A traced array on explicit axes, gathered on each device so that it can be indexed."""
+    if (
+        not isinstance(x, jax.core.Tracer)
+        or not (mesh := jax.typeof(x).sharding.mesh).explicit_axes
+    ):
+        return x
+    return jax.sharding.reshard(x, NamedSharding(mesh, PartitionSpec()))
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def on_each_device(
     run: Callable[[Task, Layout, list[Array]], list[Array]],
@@ -55,20 +71,27 @@ def on_each_device(
     device runs them all.
     """
     axes = _axes_of_tracks(task, layout, args)
-    divided = PartitionSpec(axes) if axes else PartitionSpec()
+    if not axes:
+        whole = NamedSharding(mesh, PartitionSpec())
+        in_auto_mode: Any = jax.sharding.auto_axes(
+            functools.partial(run, task), axes=mesh.explicit_axes, out_sharding=whole
+        )
+        return in_auto_mode(layout, args)
+    divided = PartitionSpec(axes)
     specs = [divided if port.per_track else PartitionSpec() for port in task.inputs]
     args = jax.sharding.reshard(args, [NamedSharding(mesh, spec) for spec in specs])
-    if axes:
-        tracks, steps, _ = layout.sizes.batch
-        devices = math.prod(mesh.shape[axis] for axis in axes)
-        layout = Layout(Sizes.even(tracks // devices, steps))
+    tracks, steps, _ = layout.sizes.batch
+    devices = math.prod(mesh.shape[axis] for axis in axes)
+    share = Layout(Sizes.even(tracks // devices, steps))
+    # The default is every axis, but for any that an enclosing `vmap` has taken.
+    manual = frozenset() if mesh.are_all_axes_explicit else frozenset(mesh.explicit_axes)
     return jax.shard_map(
-        functools.partial(run, task),
+        functools.partial(run, task, share),
         mesh=mesh,
-        axis_names=set(mesh.explicit_axes),
-        in_specs=(PartitionSpec(), specs),
+        axis_names=manual,
+        in_specs=(specs,),
         out_specs=divided,
-    )(layout, args)
+    )(args)
 
 
 def _axes_of_tracks(task: Task, layout: Layout, args: Sequence[Array]) -> tuple[str, ...]:

@@ -10,10 +10,11 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from kfjax._compiler.native import Batch, Kernel
 from kfjax._compiler.self_check import check_foreign_calls
 from kfjax._execution.dispatch import kernel_for, platform_of
+from kfjax._execution.layout import ONE_STEP
+from kfjax._execution.planning import recording_steps
 from kfjax._execution.primitive import run_p
-from kfjax._execution.steps import STEP_PREFIX, recording_steps
+from kfjax._execution.steps import STEP_PREFIX
 
-_ONE_STEP = Batch(tracks=1, longest=1, rows=1)
 _TRACED_STEP = "a single step on traced values becomes part of the JAX program around it"
 
 
@@ -99,6 +100,9 @@ def execution_plan(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -
     Returns:
         A record whose `runs` each say what they compute, whether they are `native`, and the
         `reason` if not.
+
+    Raises:
+        ValueError: If the function calls `fit`.
     """
 
     def call() -> None:
@@ -106,13 +110,15 @@ def execution_plan(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -
 
     with recording_steps() as steps:
         closed = jax.make_jaxpr(call)()
-    runs = [_planned(name, _ONE_STEP, kernel) for name, kernel in steps]
+    runs = [_planned(name, ONE_STEP.sizes.batch, kernel) for name, kernel in steps]
     arrays = [*jax.tree.leaves((args, kwargs)), *closed.consts]
     for eqn, is_in_jit in _equations(closed.jaxpr, False):
         if eqn.primitive is run_p:
             runs.append(_planned_run(eqn, arrays, is_in_jit))
         elif (name := str(eqn.params.get("name"))).startswith(STEP_PREFIX):
-            runs.append(_planned(name.removeprefix(STEP_PREFIX), _ONE_STEP, _TRACED_STEP))
+            runs.append(
+                _planned(name.removeprefix(STEP_PREFIX), ONE_STEP.sizes.batch, _TRACED_STEP)
+            )
     return ExecutionPlan(tuple(runs))
 
 

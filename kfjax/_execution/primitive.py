@@ -74,7 +74,7 @@ def _types(*operands: Any, task: Task, sizes: Sizes, tuning: Tuning) -> tuple[li
     """Inside `shard_map`, the results vary over the same axes as the operands."""
     types = [jax.core.ShapedArray(sizes.shape_of(port), port.dtype) for port in task.outputs]
     mesh = jax.sharding.get_abstract_mesh()
-    if not mesh.manual_axes:
+    if mesh.empty:
         return types, task.effects
     sharding = NamedSharding(mesh, PartitionSpec())
     varying = operands[0].manual_axis_type

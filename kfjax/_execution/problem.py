@@ -18,6 +18,7 @@ from kfjax._execution.data import Data
 from kfjax._execution.dispatch import run_now, to_jax
 from kfjax._execution.layout import Layout
 from kfjax._execution.meshes import explicit_mesh, on_each_device
+from kfjax._execution.planning import step_log
 from kfjax._execution.primitive import keeps_own_gradients, run_task
 from kfjax._execution.readings import readings_of
 from kfjax._execution.system import Labels, System, system_of
@@ -81,6 +82,11 @@ class Problem:
         The `values` replace the leaves of the model and the method that have those indices, and
         the gradient is in them. A failed track adds nothing to it.
         """
+        if step_log.get() is not None:
+            raise ValueError(
+                "execution_plan cannot trace a fit. Ask it about what each evaluation runs: "
+                "jax.grad of the summed log_likelihood, in the values that are to be learned."
+            )
         leaves, structure = self.leaves_and_structure
         task, args = self._task(self.functions.likelihood(), replaced(leaves, values))
         moved = tuple(values)

@@ -1,10 +1,9 @@
 """The single steps, for live data, several sensors, and loops of a user's own."""
 
 import contextlib
-import contextvars
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,15 +13,20 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
-from kfjax._compiler.native import Kernel
+from kfjax._compiler.kernel import Port
 from kfjax._config import current_tuning
 from kfjax._execution.cautions import warn_of_ignored_inputs
 from kfjax._execution.dispatch import REFERENCE_CHOSEN
+from kfjax._execution.layout import ONE_STEP
 from kfjax._execution.live import LiveKernel
+from kfjax._execution.meshes import varying_axes
 from kfjax._execution.packed import ModelType, packed_model
+from kfjax._execution.planning import step_log
+from kfjax._execution.primitive import run_task
 from kfjax._execution.state import FAULT, Contents, State, pack
 from kfjax._execution.system import system_of
-from kfjax._inference.track import Tally, abandoned_if_failed
+from kfjax._execution.tasks import Values
+from kfjax._inference.track import Outcome, Tally, abandoned_if_failed
 from kfjax._methods.method import Method
 from kfjax._model.arrays import AnyArray, as_floats, is_traced
 from kfjax._model.faults import Fault, NumericalWarning, fault_if, first_of
@@ -35,23 +39,6 @@ from kfjax._numerics.packing import Layout
 STEP_PREFIX = "kfjax_"  # of the name of a single step in a jaxpr
 _CONCRETE = {np.ndarray, float}
 
-StepLog = list[tuple[str, Kernel | str]]
-_log: contextvars.ContextVar[StepLog | None] = contextvars.ContextVar("steps", default=None)
-
-
-@contextlib.contextmanager
-def recording_steps() -> Iterator[StepLog]:
-    """Logs the name of each step on concrete values, and its kernel or else why it has none.
-
-    Meanwhile the results of such steps stay concrete even in a trace, as they are in an eager call.
-    """
-    log: StepLog = []
-    token = _log.set(log)
-    try:
-        yield log
-    finally:
-        _log.reset(token)
-
 
 def init(model: Model, *, method: Method | None = None) -> State:
     """The state before the first measurement, which `update` then takes in.
@@ -61,7 +48,7 @@ def init(model: Model, *, method: Method | None = None) -> State:
     """
     method = system_of(model, method).method
     model_type, arrays, *_ = packed_model(model)
-    stays_concrete = _log.get() is not None and not is_traced((arrays, method))
+    stays_concrete = step_log.get() is not None and not is_traced((arrays, method))
     with jax.core.eval_context() if stays_concrete else contextlib.nullcontext():
         return _start(model_type, arrays, method)
 
@@ -137,7 +124,7 @@ def _apply(
     if on_host is not None and (_CONCRETE.issuperset(map(type, args)) or not is_traced(args)):
         after = routine.on_concrete(args, on_host, arrays)
     else:
-        after = routine.in_jax(*args, *arrays)
+        after = routine.on_traced(*args, *arrays)
     if not isinstance(after, Tracer) and np.asarray(after)[FAULT]:
         _report(State(layout, after), state, given)
     return State(layout, after)
@@ -156,6 +143,20 @@ class _Routine:
     def in_jax(self, *args: Any) -> Array:
         return self._jitted(*args)
 
+    def on_traced(self, *args: Any) -> Array:
+        """Inside `shard_map` it is a run of one step, whose loops need not know how values vary."""
+        if not any(map(varying_axes, args)):
+            return self.in_jax(*args)
+
+        def as_track(_: int, *args: Array) -> Outcome:
+            packed = self._one_step(*args)
+            return Outcome(jnp.zeros((), packed.dtype), jnp.int32(0), jnp.int32(0), {}, packed)
+
+        arrays = [jnp.asarray(x) for x in args]
+        ports = [Port(x.shape, x.dtype, per_track=False) for x in arrays]
+        task = Values(self._name, as_track, ports, lengths=[1], any_length=True)
+        return run_task(task, ONE_STEP, [*task.captured, *arrays], current_tuning())[-1][0]
+
     def on_concrete(
         self, args: tuple[Any, ...], on_host: tuple[np.ndarray, ...], arrays: tuple[Array, ...]
     ) -> AnyArray:
@@ -166,7 +167,7 @@ class _Routine:
         live = self._live
         if live is None:
             live = self._live = LiveKernel.of(self._one_step, args, on_host)
-        log = _log.get()
+        log = step_log.get()
         if log is not None:
             log.append((self._name, live if isinstance(live, str) else live.kernel))
         if not isinstance(live, str):

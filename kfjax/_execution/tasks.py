@@ -33,6 +33,10 @@ from kfjax._numerics.tangents import replaced
 T = TypeVar("T", bound="Task")
 Positions = tuple[int, ...]
 
+_CLOSES_OVER_VARYING = (
+    "Inside shard_map, a model's function cannot close over a value that differs between devices. "
+    "Pass that value in params, or give shard_map check_vma=False."
+)
 LOG_LIKELIHOOD, FAULT = 0, 1  # among the leaves of an outcome
 
 
@@ -154,7 +158,12 @@ class Values(Task):
             except Exception as error:  # if the fault is the user's, it shows again below
                 cause = type(error).__name__
                 self._why_fixed_length = f"tracing it for any number of steps raised {cause}"
-        closed, types = self._traced(STEPS if self._why_fixed_length is None else lengths[0])
+        try:
+            closed, types = self._traced(STEPS if self._why_fixed_length is None else lengths[0])
+        except AssertionError as error:  # JAX's, which says nothing of the cause
+            if jax.sharding.get_abstract_mesh().manual_axes:
+                error.add_note(_CLOSES_OVER_VARYING)
+            raise
         self.captured = [x for x in closed.consts if isinstance(x, jax.core.Tracer)]
         for steps in lengths if self.captured else ():
             self._traced(steps)

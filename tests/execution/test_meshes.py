@@ -95,7 +95,13 @@ def test_plain_data_and_fits_under_a_mesh_with_explicit_axes(native):
 
     def results(y):
         fitted = kf.fit(unit(R=kf.Positive(1.0)), y)
-        return kf.filter(unit(), tracks).mean, kf.filter(unit(), Y[0]).mean, fitted.params
+        gradients = jax.grad(total)(0.7, tracks), jax.grad(squares)(0.7, Y)
+        return (
+            kf.filter(unit(), tracks).mean,
+            kf.filter(unit(), Y[0]).mean,
+            fitted.params,
+            gradients,
+        )
 
     expected = results(Y)
     with jax.set_mesh(mesh):
@@ -118,3 +124,52 @@ def test_arrays_on_a_cpu_get_its_kernel_whatever_the_default_is(monkeypatch, nat
     assert_close(jax.jit(total)(0.7, y), expected)
     with jax.default_device(jax.devices("cpu")[0]):
         assert_close(total(0.7, Y), expected)
+
+
+def on_each_device(function, **options):
+    mesh = jax.make_mesh((2,), ("tracks",), axis_types=(AxisType.Auto,))
+    specs = {"in_specs": P("tracks"), "out_specs": P("tracks")}
+    return jax.jit(jax.shard_map(jax.vmap(function), mesh=mesh, **specs, **options))
+
+
+def test_single_steps_inside_a_shard_map(quick_compilation):
+    model = kf.Model(kf.ContinuousDynamics(lambda x: -x, 1.0), unit().sensor, unit().prior)
+
+    def predicted(y):
+        return kf.predict(model, kf.update(model, kf.init(model), y)).mean[0]
+
+    y, slope = Y[:, 0, 0], np.exp(-1) / 2
+    found = on_each_device(jax.value_and_grad(predicted))(y)
+    assert_close(found, (slope * y, np.full(8, slope)), 1e-5)
+
+
+def test_a_function_that_closes_over_what_differs_between_devices(native):
+    def with_params(slope):
+        dynamics = kf.Dynamics(lambda x, slope: slope * x, 1.0, params={"slope": slope})
+        return kf.log_likelihood(kf.Model(dynamics, unit().sensor, unit().prior), Y).sum()
+
+    slopes, gradient = np.array([0.5, 0.7]), jax.grad(lambda slope: closing(slope, Y))
+    with pytest.raises(AssertionError, match="Pass that value in params"):
+        on_each_device(gradient)(slopes)
+    expected = jax.vmap(jax.grad(with_params))(slopes)
+    assert_close(on_each_device(jax.grad(with_params))(slopes), expected)
+    assert_close(on_each_device(gradient, check_vma=False)(slopes), expected)
+
+
+def test_vmap_closures_and_forecasts_on_explicit_axes(native):
+    mesh = jax.make_mesh((2,), ("tracks",), axis_types=(AxisType.Explicit,))
+
+    def results(y):
+        each = jax.vmap(lambda y: kf.log_likelihood(unit(), y))(y)
+        return each, kf.forecast(unit(), y, 2).mean, jax.grad(closing)(0.5, y)
+
+    expected = results(Y)
+    with jax.set_mesh(mesh):
+        assert_close(jax.jit(results)(jax.device_put(Y, P("tracks"))), expected)
+
+
+def test_parameters_on_a_mesh_that_has_not_been_set(native):
+    mesh = jax.make_mesh((2,), ("tracks",), axis_types=(AxisType.Explicit,))
+    R = jax.device_put(0.7, NamedSharding(mesh, P()))
+    assert_close(total(R, Y), total(0.7, Y))
+    assert_close(jax.jit(jax.grad(total))(R, Y), jax.grad(total)(0.7, Y))

@@ -106,3 +106,8 @@ def test_the_fixture_of_the_fast_path_fails_without_it(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
     assert "2 errors" in done.stdout
     assert "ran as plain JAX: [likelihood]" in done.stdout
+
+
+def test_it_refuses_a_fit_rather_than_run_it():
+    with pytest.raises(ValueError, match=r"cannot trace a fit.*jax\.grad"):
+        kf.execution_plan(kf.fit, unit(R=kf.Positive(1.0)), Y)
