@@ -15,8 +15,11 @@ from kfjax._compiler.graph import INDEX, Node
 DOUBLE = np.dtype(np.float64)
 _ROUNDER = 1.5 * 2**52  # a sum with this is rounded to a whole number, which its low bits hold
 _LOG_2 = 0.6931471805599453, 2.3190468138462996e-17
+# The same, with a first term so short that its multiples are exact.
+_SHORT_LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
 _HALF_PI = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
 _LARGEST_ANGLE = 2.0**40  # that those three terms reduce accurately
+_LARGEST_EXPONENT = 700  # for which e^x and e^-x are normal numbers
 
 
 def function(name: str, *args: Node) -> Node:
@@ -38,7 +41,7 @@ def _bitcast(x: Node, dtype: np.dtype) -> Node:
     return x.scope.graph.apply("bitcast", x, dtype=dtype)
 
 
-def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
     """Horner's rule in x squared, on the even and the odd terms apart, which halves its latency."""
     square = x * x
     halves = []
@@ -64,7 +67,7 @@ def _power_of_two(k: Node) -> Node:
 
 
 def _small_expm1(r: Node) -> Node:
-    return r + r * r * _polynomial(r, [1 / math.factorial(i) for i in range(2, 14)])
+    return r + r * r * polynomial(r, [1 / math.factorial(i) for i in range(2, 14)])
 
 
 def _exp(x: Node) -> Node:
@@ -74,24 +77,70 @@ def _exp(x: Node) -> Node:
     return (1 + _small_expm1(r)) * _power_of_two(half) * _power_of_two(k - half)
 
 
-def _tanh(x: Node) -> Node:
-    k, r = _reduced((2 * abs(x)).apply("min", 40), _LOG_2)
+def _moderate_expm1(x: Node) -> Node:
+    k, r = _reduced(x, _LOG_2)
     scale = _power_of_two(k)
-    expm1 = scale * _small_expm1(r) + (scale - 1)
+    return scale * _small_expm1(r) + (scale - 1)
+
+
+def _expm1(x: Node) -> Node:
+    """Beyond 40 either way, the smaller of e^x and 1 is lost in rounding."""
+    moderate = _moderate_expm1(x.apply("max", -40).apply("min", 40)).apply("copysign", x)
+    return (x > 40).select(_exp(x), moderate)
+
+
+def _tanh(x: Node) -> Node:
+    expm1 = _moderate_expm1((2 * abs(x)).apply("min", 40))
     return (expm1 / (expm1 + 2)).apply("copysign", x)
 
 
-def _log(x: Node) -> Node:
-    """With x = 2^k m and m near 1, log x = k log 2 + 2 artanh((m - 1) / (m + 1))."""
+def _exponent_and_mantissa(x: Node) -> tuple[Node, Node]:
+    """The k and m with x = 2^k m, and m within a factor of the root of 2 from 1."""
     bits = _bitcast(x, INDEX)
     root_of_half = int(np.float64(math.sqrt(0.5)).view(np.int64))
     k = (bits - root_of_half).apply("shift_right_arithmetic", 52)
     m = _bitcast(bits - k.apply("shift_left", 52), DOUBLE)
+    return k.astype(np.int32).astype(DOUBLE), m
+
+
+def _log(x: Node) -> Node:
+    """With x = 2^k m and m near 1, log x = k log 2 + 2 artanh((m - 1) / (m + 1))."""
+    k, m = _exponent_and_mantissa(x)
     s = (m - 1) / (m + 1)
-    series = s * _polynomial(s * s, [2 / (2 * i + 1) for i in range(10)])
-    regular = k.astype(np.int32).astype(DOUBLE) * _LOG_2[0] + series
+    series = s * polynomial(s * s, [2 / (2 * i + 1) for i in range(10)])
+    regular = k * _LOG_2[0] + series
     irregular = x.apply("eq", 0).select(-math.inf, (x > 0).select(x, math.nan))
     return ((x > 0) & (x < math.inf)).select(regular, irregular)
+
+
+def _extended_log(x: Node) -> tuple[Node, Node]:
+    """The logarithm of a positive number, and most of its rounding error.
+
+    The sums are those of Dekker, "A floating-point technique for extending the available
+    precision" (1971).
+    """
+    k, m = _exponent_and_mantissa(x)
+    s = (m - 1) / (m + 1)
+    error_of_s = (-s).apply("fma", m - 1, m - 1 - 2 * s) / (m + 1)
+    square = s * s
+    tail = s * square * polynomial(square, [2 / (2 * i + 1) for i in range(1, 12)])
+    whole = k * _SHORT_LOG_2[0]
+    leading = whole + 2 * s
+    small = (whole - leading) + 2 * s + k * _SHORT_LOG_2[1] + 2 * error_of_s * (1 + square)
+    rest = small + tail
+    total = leading + rest
+    return total, (leading - total) + rest
+
+
+def _pow(x: Node, y: Node) -> Node:
+    """e^(y log x). The C library takes any x that is not positive, and any result out of range."""
+    log, error = _extended_log(x)
+    exponent = y * log
+    k = _reduced(exponent, _LOG_2)[0]
+    multiple = k.astype(np.int32).astype(DOUBLE)
+    r = y.apply("fma", log, multiple * -_SHORT_LOG_2[0]) + (y * error - multiple * _SHORT_LOG_2[1])
+    is_regular = (x > 0) & (x < math.inf) & (abs(exponent) < _LARGEST_EXPONENT)
+    return _or_by_c((1 + _small_expm1(r)) * _power_of_two(k), ~is_regular, "pow", x, y)
 
 
 def _log1p(x: Node) -> Node:
@@ -115,7 +164,7 @@ def _atan2(y: Node, x: Node) -> Node:
     slope = far.select(1, middle.select(graph.constant(math.tan(math.pi / 8), DOUBLE), 0))
     turn = far.select(math.pi / 4, middle.select(graph.constant(math.pi / 8, DOUBLE), 0))
     s = (ratio - slope) / (1 + ratio * slope)
-    angle = turn + s * _polynomial(s * s, [(-1) ** i / (2 * i + 1) for i in range(11)])
+    angle = turn + s * polynomial(s * s, [(-1) ** i / (2 * i + 1) for i in range(11)])
     angle = steep.select(math.pi / 2 - angle, angle)
     angle = (_bitcast(x, INDEX) < 0).select(math.pi - angle, angle)
     return angle.apply("copysign", y)
@@ -127,26 +176,32 @@ def _cosine_of_arcsine(x: Node) -> Node:
 
 def _sinusoid(name: str, x: Node, quarter_turns: int) -> Node:
     """sin(x + quarter_turns pi / 2). The C library's function of this name takes huge angles."""
-    graph = x.scope.graph
     k, r = _reduced(x, _HALF_PI)
     square = r * r
-    sine = r * _polynomial(square, [(-1) ** i / math.factorial(2 * i + 1) for i in range(9)])
+    sine = r * polynomial(square, [(-1) ** i / math.factorial(2 * i + 1) for i in range(9)])
     sine = x.apply("eq", 0).select(x, sine)
-    cosine = _polynomial(square, [(-1) ** i / math.factorial(2 * i) for i in range(9)])
+    cosine = polynomial(square, [(-1) ** i / math.factorial(2 * i) for i in range(9)])
     quadrant = k + quarter_turns
     value = (quadrant & 1).apply("ne", 0).select(cosine, sine)
     value = (quadrant & 2).apply("ne", 0).select(-value, value)
-    huge = abs(x) > _LARGEST_ANGLE
-    key = name, x
+    return _or_by_c(value, abs(x) > _LARGEST_ANGLE, name, x)
+
+
+def _or_by_c(value: Node, is_hard: Node, name: str, *args: Node) -> Node:
+    """The value, but the C library's in the hard lanes. That is called only if there are any."""
+    graph, key = value.scope.graph, (name, *args)
     if key not in graph.memo or not graph.is_open(graph.memo[key].scope):
-        with graph.inside(graph.placement([x.scope, value.scope])), graph.branch(huge) as scope:
-            accurate = huge.select(_call(name, x), value)
+        outer = graph.placement([x.scope for x in (value, is_hard, *args)])
+        with graph.inside(outer), graph.branch(is_hard) as scope:
+            accurate = is_hard.select(_call(name, *args), value)
         graph.memo[key] = graph.result(scope, value, accurate)
     return graph.memo[key]
 
 
 _AS_ARITHMETIC: dict[str, Callable[..., Node]] = {
     "exp": _exp,
+    "expm1": _expm1,
+    "pow": _pow,
     "tanh": _tanh,
     "log": _log,
     "log1p": _log1p,
@@ -158,4 +213,4 @@ _AS_ARITHMETIC: dict[str, Callable[..., Node]] = {
     "cos": lambda x: _sinusoid("cos", x, 1),
     "tan": lambda x: _sinusoid("sin", x, 0) / _sinusoid("cos", x, 1),
 }
-_IN_NUMPY = {name: getattr(np, name) for name in [*_AS_ARITHMETIC, "pow", "expm1"]}
+_IN_NUMPY = {name: getattr(np, name) for name in _AS_ARITHMETIC}

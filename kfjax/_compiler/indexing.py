@@ -1,5 +1,6 @@
 """The primitives whose indices are data. Every index is clamped before it meets memory."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,13 +10,14 @@ from jax.extend.core import JaxprEqn
 
 from kfjax._compiler import arrays
 from kfjax._compiler.arrays import MOST_ENTRIES, Index, Indexed, Shape, Value, size_of
-from kfjax._compiler.graph import BOOL, INDEX, Graph, Node, Unsupported
+from kfjax._compiler.graph import BOOL, INDEX, Graph, Node
 from kfjax._compiler.moves import reshape, result_type
 
 # For an element of a slice: its index in the whole, and whether its slice lay within bounds.
 Locate = Callable[[Index], tuple[Index, Node]]
+Combine = Callable[[Node, Node], Node]  # an element and its update, to its new value
 
-_COMBINATIONS = {"add": "add", "sub": "sub", "mul": "mul", "min": "min", "max": "max"}
+_COMBINATIONS = "add", "sub", "mul", "min", "max"
 
 
 def _clamped(graph: Graph, start: Node, length: Any, size: Any) -> tuple[Node, Node]:
@@ -49,15 +51,20 @@ def _gathered(
 
 
 def _scattered(
-    graph: Graph, x: Value, updates: Value, indices: Sequence[Value], locate: Locate, op: str | None
+    graph: Graph,
+    x: Value,
+    updates: Value,
+    indices: Sequence[Value],
+    locate: Locate,
+    combine: Combine,
 ) -> Value:
-    """x with each update combined by `op` into its place, or else put there."""
+    """x with each update combined into its place."""
     if size_of(updates.shape) == 0:
         return x
 
     def combined(old: Node, at: Index, within: Node) -> Node:
         update = arrays.element(graph, updates, at)
-        return within.select(update if op is None else old.apply(op, update), old)
+        return within.select(combine(old, update), old)
 
     if all(map(_is_known, indices)) and not isinstance(x, Indexed):
         x = x.copy()
@@ -78,6 +85,10 @@ def _scattered(
             address = arrays.address(graph, whole, index)
             graph.store(*address, combined(graph.reload(*address), at, within))
     return whole if isinstance(x, Indexed) else arrays.settled(graph, whole, graph.largest)
+
+
+def _replace(_: Node, update: Node) -> Node:
+    return update
 
 
 def _window_starts(graph: Graph, x: Value, starts: Sequence[Any], sizes: Shape) -> list[Node]:
@@ -106,7 +117,9 @@ def _dynamic_update_slice(
     starts = _window_starts(graph, x, given, update.shape)
     always = graph.constant(True, BOOL)
     indices = [arrays.array_of(starts, (-1,))]
-    return _scattered(graph, x, update, indices, lambda at: (_shifted(at, starts), always), None)
+    return _scattered(
+        graph, x, update, indices, lambda at: (_shifted(at, starts), always), _replace
+    )
 
 
 def _locator(graph: Graph, shape: Shape, indices: Value, sizes: Shape, numbers: Any) -> Locate:
@@ -145,10 +158,10 @@ def _gather(graph: Graph, eqn: JaxprEqn, x: Value, indices: Value) -> Value:
     return _gathered(graph, eqn, x, [indices], load)
 
 
-def _scatter(graph: Graph, eqn: JaxprEqn, x: Value, indices: Value, updates: Value) -> Value:
-    params, op = eqn.params, _COMBINATIONS.get(eqn.primitive.name[len("scatter-") :])
-    if op is None and params["update_jaxpr"] is not None:
-        raise Unsupported("scatter applies a function, as in x.at[i].apply(f)")
+def scatter(
+    combine: Combine, graph: Graph, eqn: JaxprEqn, x: Value, indices: Value, updates: Value
+) -> Value:
+    params = eqn.params
     numbers = params["dimension_numbers"]
     window = iter(updates.shape[k] for k in numbers.update_window_dims)
     single = *numbers.inserted_window_dims, *numbers.operand_batching_dims
@@ -159,13 +172,17 @@ def _scatter(graph: Graph, eqn: JaxprEqn, x: Value, indices: Value, updates: Val
         return locate(at)[0], graph.constant(True, BOOL)
 
     clips = params["mode"] == lax.GatherScatterMode.CLIP
-    return _scattered(graph, x, updates, [indices], clipped if clips else locate, op)
+    return _scattered(graph, x, updates, [indices], clipped if clips else locate, combine)
+
+
+def _scatter_by(op: str) -> Callable[..., Value]:
+    return functools.partial(scatter, lambda old, update: old.apply(op, update))
 
 
 INDEXING: dict[str, Callable[..., Value]] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,
-    "scatter": _scatter,
-    **{f"scatter{dash}{name}": _scatter for name in _COMBINATIONS for dash in "-_"},
+    "scatter": functools.partial(scatter, _replace),
+    **{f"scatter{dash}{op}": _scatter_by(op) for op in _COMBINATIONS for dash in "-_"},
 }

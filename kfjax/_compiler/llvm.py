@@ -36,9 +36,7 @@ _INTRINSICS = {
     "max": ("maximum", "smax", "umax"),
     "min": ("minimum", "smin", "umin"),
     "abs": ("fabs",),
-    **{
-        name: (name,) for name in ("sqrt", "floor", "ceil", "round", "roundeven", "fma", "copysign")
-    },
+    **{name: (name,) for name in ("sqrt", "floor", "ceil", "round", "rint", "fma", "copysign")},
 }
 _REDUCTIONS = {
     "add": ("fadd", "add", "add"),

@@ -19,9 +19,17 @@ from kfjax._compiler.graph import Graph, Node, Unsupported
 Piece = tuple[Value, Callable[[Index], Index]]  # an array, and the place of each element in another
 
 
+KEY = np.dtype(np.uint64)  # holds a random key
+
+
+def is_key(dtype: Any) -> bool:
+    """Whether it is the type of JAX's default random keys."""
+    return not isinstance(dtype, np.dtype) and str(dtype) == "key<fry>"
+
+
 def result_type(eqn: JaxprEqn) -> tuple[Shape, np.dtype]:
     aval: Any = eqn.outvars[0].aval
-    return aval.shape, aval.dtype
+    return aval.shape, KEY if is_key(aval.dtype) else aval.dtype
 
 
 def transpose(x: Value, permutation: Sequence[int]) -> Value:
@@ -179,7 +187,9 @@ def _pad(graph: Graph, eqn: JaxprEqn, x: Value, padding: Any) -> Value:
     counts = []
     for (_, high, _), n, first, step in zip(config, x.shape, firsts, strides, strict=True):
         dropped = 0 if size_of((high,)) == math.inf else max(0, -(high // step))
-        counts.append(max(n - first - dropped, 0) if isinstance(n, int) else n - first - dropped)
+        counts.append(
+            max(n - first - dropped, 0) if size_of((n,)) < math.inf else n - first - dropped
+        )
     if size_of(tuple(counts)) == 0:
         return background
     x = sliced(x, firsts, tuple(counts), [1] * len(shape))

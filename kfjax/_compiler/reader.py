@@ -21,13 +21,14 @@ from kfjax._compiler.control import Body, Cotangents, Linearised, Sink
 from kfjax._compiler.decompositions import DECOMPOSITIONS
 from kfjax._compiler.elementwise import add, elementwise
 from kfjax._compiler.graph import TYPES, Graph, Node, Unsupported
-from kfjax._compiler.indexing import INDEXING
-from kfjax._compiler.moves import MOVES, result_type
+from kfjax._compiler.indexing import INDEXING, scatter
+from kfjax._compiler.moves import MOVES, is_key, result_type
 from kfjax._compiler.scalars import ELEMENTWISE
+from kfjax._compiler.threefry import RANDOM, packed
 from kfjax._compiler.tracing import decomposition_of, lowered, signature_of, vjp_of
 from kfjax._numerics.loops import BOUNDED_LOOP, SHORT_SCAN
 
-RULES = MOVES | INDEXING | CONTRACTIONS
+RULES = MOVES | INDEXING | CONTRACTIONS | RANDOM
 _IDENTITIES = frozenset(
     """copy copy_p mesh_cast name optimization_barrier pvary reshard sharding_constraint
     stop_gradient""".split()  # noqa: SIM905
@@ -141,12 +142,16 @@ def _prepared(graph: Graph, closed: Any) -> tuple[list[_Equation], dict[int, Val
 
 def _check_type(aval: Any, name: str) -> None:
     dtype = getattr(aval, "dtype", None)
-    if dtype not in TYPES and dtype != jax.dtypes.float0:
+    if dtype not in TYPES and not is_key(dtype) and dtype != jax.dtypes.float0:
         raise Unsupported(f"{name} gives a value of the type {dtype or aval}")
 
 
 def _constant(graph: Graph, value: Any, aval: Any) -> Value:
     _check_type(aval, "a constant")
+    if is_key(aval.dtype):
+        with jax.core.eval_context():
+            words = np.asarray(jax.random.key_data(value))
+        return arrays.constant(graph, np.asarray(packed(words[..., 0], words[..., 1])))
     if aval.dtype == jax.dtypes.float0:
         return arrays.full(graph, aval.shape, graph.operand(0))
     return arrays.constant(graph, np.asarray(value).astype(aval.dtype))
@@ -184,7 +189,7 @@ def _apply(
         values = _evaluate(graph, equation, args)
     if not any(active):
         return Linearised(values, [False] * len(values), list)
-    moving = [var.aval.dtype.kind == "f" and size_of(var.aval.shape) > 0 for var in eqn.outvars]  # type: ignore
+    moving = list(map(control.is_real, values))
     return Linearised(values, moving, functools.partial(_pullback, graph, eqn, args, tuple(active)))
 
 
@@ -225,12 +230,23 @@ def _evaluate(graph: Graph, equation: _Equation, args: list[Value]) -> list[Valu
         if name in ("mul", "div") and _has_literal_zero(eqn):
             function = functools.partial(_as_written, graph, name)
         return [elementwise(graph, function, args, shape, dtype)]
+    if name == "scatter" and eqn.params["update_jaxpr"] is not None:
+        return [scatter(functools.partial(_applied, graph, eqn), graph, eqn, *args)]
     if name in RULES:
         found = RULES[name](graph, eqn, *args)
         return found if eqn.primitive.multiple_results else [found]
     if name in DECOMPOSITIONS:
         return read(graph, decomposition_of(signature_of(eqn)), args)
     raise Unsupported(f"the primitive {name} has no rule")
+
+
+def _applied(graph: Graph, eqn: JaxprEqn, *elements: Node) -> Node:
+    """The function of `x.at[i].apply(f)`, on one element and its update."""
+    if eqn.params["update_consts"]:
+        raise Unsupported("the f of x.at[i].apply(f) closes over an array")
+    args = [arrays.array_of([node], ()) for node in elements]
+    result: Any = read(graph, eqn.params["update_jaxpr"], args)[0]
+    return result[()]
 
 
 def _has_literal_zero(eqn: JaxprEqn) -> bool:
@@ -271,8 +287,6 @@ def _scan(
 ) -> Linearised:
     params: Any = eqn.params
     jaxpr, length = params["jaxpr"], params["length"]
-    if length == 0:
-        raise Unsupported("a scan has no steps")
     # The parameters that count each kind of operand differ between versions of JAX. Ranks do not.
     inputs = zip(eqn.invars, jaxpr.in_avals, strict=True)
     outputs = zip(eqn.outvars, jaxpr.out_avals, strict=True)
@@ -280,6 +294,13 @@ def _scan(
     carried = sum(len(var.aval.shape) == aval.ndim for var, aval in outputs)  # type: ignore
     split = len(args) - series
     parts = args[: split - carried], args[split - carried : split], args[split:]
+    if length == 0:
+        outputs = [arrays.empty(graph, var.aval.shape) for var in eqn.outvars[carried:]]  # type: ignore
+        return Linearised(
+            parts[1] + outputs,
+            active[split - carried : split] + [False] * len(outputs),
+            lambda given: [None] * (split - carried) + given[:carried] + [None] * series,
+        )
     key: Hashable = "loop", id(eqn)
     scan = control.Scan(graph, _body(graph, jaxpr), key, length, params["reverse"], *parts, active)
     if call == SHORT_SCAN and carried == len(eqn.outvars) and not any(active[split:]):
@@ -295,7 +316,7 @@ def _while(
     tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     limit = int(call.removeprefix(BOUNDED_LOOP)) if call.startswith(BOUNDED_LOOP) else None
     if params["cond_jaxpr"].out_avals[0].shape:
-        raise Unsupported("a while loop is inside vmap")
+        return linearise(graph, decomposition_of(signature_of(eqn)), args, active, call=call)
 
     def unfinished(carry: list[Value]) -> Node:
         flag: Any = read(graph, params["cond_jaxpr"], [*args[:tested], *carry])[0]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kfjax._compiler import special
 from kfjax._compiler.elementary import function
 from kfjax._compiler.graph import Node, Unsupported
 
@@ -12,7 +13,7 @@ Params = dict[str, Any]
 Rule = Callable[..., Node]
 
 _DIRECT = "add sub mul neg abs sqrt floor ceil max min eq ne lt le gt ge and or xor not"
-_OF_C = """exp exp2 expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh
+_OF_C = """exp exp2 expm1 log log2 log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh
     atanh cbrt erf erfc lgamma"""
 
 
@@ -94,6 +95,40 @@ def _pow(_: Params, x: Node, y: Node) -> Node:
     return function("pow", x, y.astype(x.dtype))
 
 
+def _polynomial(_: Params, x: Node, *coefficients: Node) -> Node:
+    """Horner's rule."""
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+def _as_integer(x: Node) -> Node:
+    return x.scope.graph.apply("bitcast", x, dtype=np.dtype(f"i{x.dtype.itemsize}"))
+
+
+def _in_total_order(op: str) -> Rule:
+    """A comparison by IEEE 754's totalOrder, in which -0 is below 0 and NaN has its place."""
+
+    def rank(x: Node) -> Node:
+        if x.dtype.kind != "f":
+            return x
+        bits = _as_integer(x)
+        return (bits < 0).select(bits.apply("xor", int(np.iinfo(bits.dtype).max)), bits)
+
+    return lambda _, a, b: rank(a).apply(op, rank(b))
+
+
+def _nextafter(_: Params, x: Node, toward: Node) -> Node:
+    """Neighbouring numbers of one sign have neighbouring bit patterns."""
+    is_zero = x.apply("eq", 0)
+    bits = _as_integer(is_zero.select(x.apply("copysign", toward), x))
+    grows = is_zero | (x > 0).apply("eq", toward > x)
+    moved = x.scope.graph.apply("bitcast", grows.select(bits + 1, bits - 1), dtype=x.dtype)
+    is_ordered = (x < toward) | (x > toward)
+    return is_ordered.select(moved, x.apply("eq", x).select(toward, x))
+
+
 def _sign(_: Params, x: Node) -> Node:
     if x.dtype.kind == "u":
         return x.apply("min", 1)
@@ -102,7 +137,7 @@ def _sign(_: Params, x: Node) -> Node:
 
 def _round(params: Params, x: Node) -> Node:
     to_even = params["rounding_method"].name == "TO_NEAREST_EVEN"
-    return x.apply("roundeven" if to_even else "round")
+    return x.apply("rint" if to_even else "round")
 
 
 def _reduce_precision(params: Params, x: Node) -> Node:
@@ -117,6 +152,7 @@ ELEMENTWISE: dict[str, Rule] = {
     **{name: _direct(name) for name in _DIRECT.split()},
     **{name: _of_c(name) for name in _OF_C.split()},
     **{op: _shift(op) for op in ("shift_left", "shift_right_logical", "shift_right_arithmetic")},
+    **{f"{op}_to": _in_total_order(op) for op in ("lt", "le")},
     "add_any": _direct("add"),
     "select_n": _select_n,
     "convert_element_type": _convert,
@@ -125,6 +161,12 @@ ELEMENTWISE: dict[str, Rule] = {
     "rem": _rem,
     "integer_pow": _integer_pow,
     "pow": _pow,
+    "polynomial": _polynomial,
+    "fma": _direct("fma"),
+    "fmuladd": lambda _, a, b, c: a * b + c,
+    "nextafter": _nextafter,
+    "digamma": lambda _, x: special.digamma(x),
+    "erf_inv": lambda _, x: special.erf_inv(x),
     "sign": _sign,
     "round": _round,
     "reduce_precision": _reduce_precision,
