@@ -37,6 +37,7 @@ class Indexed:
         cost: The operations for an element, beyond loading it.
         memory: Its buffer and its offset there, if it lies in row-major order.
         row: Gives a row more directly, if the rows were made one by one.
+        copy: The last that was made of it in memory.
     """
 
     shape: Shape
@@ -47,6 +48,12 @@ class Indexed:
     cost: int = 0
     memory: tuple[Buffer, Node] | None = None
     row: Callable[[Node], "Value"] | None = None
+    copy: "Indexed | None" = None
+
+    def at(self, index: Index) -> Node:
+        """The element, from memory if the array has been put there."""
+        is_stored = self.copy is not None and self.scope.graph.is_open(self.copy.scope)
+        return (self.copy if self.copy and is_stored else self).element(index)
 
 
 Value: TypeAlias = Entries | Indexed
@@ -175,11 +182,9 @@ def _stored_entries(graph: Graph, x: Entries) -> Indexed:
     return found
 
 
-def view(x: Indexed, shape: Shape, source: Callable[[Index], Index], cost: int = 0) -> Indexed:
+def view(x: Indexed, shape: Shape, source: Callable[[Index], Index]) -> Indexed:
     """The elements of x, rearranged. `source` gives the index in x for each new index."""
-    return Indexed(
-        shape, x.dtype, lambda at: x.element(source(at)), x.varying, x.scope, x.cost + cost
-    )
+    return Indexed(shape, x.dtype, lambda at: x.at(source(at)), x.varying, x.scope, x.cost)
 
 
 def offset_of(graph: Graph, shape: Shape, index: Index) -> Node:
@@ -245,7 +250,7 @@ def write(
         return
     x = indexed(graph, x)
     with each_index(graph, x.shape, vectorised=not target.varying) as index:
-        graph.store(*address(graph, target, place(index)), x.element(index))
+        graph.store(*address(graph, target, place(index)), x.at(index))
 
 
 def stored(graph: Graph, x: Value) -> Indexed:
@@ -253,12 +258,12 @@ def stored(graph: Graph, x: Value) -> Indexed:
     x = indexed(graph, x)
     if x.memory is not None:
         return x
-    known = graph.memo.get(x)
-    if known is None or not graph.is_open(known.scope):
+    if x.copy is None or not graph.is_open(x.copy.scope):
         with graph.inside(graph.placement([x.scope])):
-            known = graph.memo[x] = allocate(graph, x.shape, x.dtype, x.varying)
-            write(graph, known, x)
-    return known
+            copy = allocate(graph, x.shape, x.dtype, x.varying)
+            write(graph, copy, x)
+        x.copy = copy
+    return x.copy
 
 
 def run_length(graph: Graph, n: Any) -> int:

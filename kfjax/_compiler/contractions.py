@@ -14,7 +14,8 @@ from kfjax._compiler.algebra import ramp
 from kfjax._compiler.arrays import Entries, Index, Indexed, Value, size_of
 from kfjax._compiler.elementwise import broadcast, elementwise
 from kfjax._compiler.graph import INDEX, Graph, Node, Unsupported
-from kfjax._compiler.moves import reshape, result_type, transpose
+from kfjax._compiler.moves import reshape, result_type
+from kfjax._compiler.transposes import transpose
 
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 _PRODUCTS_PER_ENTRY = 10  # a matrix product is written out up to this multiple of `graph.largest`
@@ -50,7 +51,7 @@ def reduced(graph: Graph, op: str, x: Value, axes: Sequence[int], dtype: np.dtyp
 
     def along(remaining: Sequence[int], at: dict[int, Node]) -> Node:
         if not remaining:
-            return x.element(tuple(at[axis] for axis in range(len(x.shape))))
+            return x.at(tuple(at[axis] for axis in range(len(x.shape))))
         axis, n = remaining[0], x.shape[remaining[0]]
         lanes = arrays.run_length(graph, n) if axis == last else 1
         with graph.loop(arrays.extent(graph, n if lanes == 1 else -(-n // lanes))) as i:

@@ -48,7 +48,7 @@ def elementwise(
     return Indexed(
         shape,
         dtype,
-        lambda at: function(*[x.element(at) for x in operands]),
+        lambda at: function(*[x.at(at) for x in operands]),
         any(x.varying for x in operands),
         scope_of(graph, operands),
         cost=1 + sum(x.cost for x in operands),
@@ -76,8 +76,7 @@ def _cheap(graph: Graph, x: Value) -> Value:
     if not isinstance(x, Indexed) or not x.cost or size_of(x.shape) == math.inf:
         return x
     invariant = graph.placement([x.scope]) is not graph.scope
-    known = graph.memo.get(x)
-    is_stored = known is not None and graph.is_open(known.scope)
+    is_stored = x.copy is not None and graph.is_open(x.copy.scope)
     return stored(graph, x) if invariant or is_stored or x.cost > _MOST_RECOMPUTED else x
 
 

@@ -221,6 +221,10 @@ class _Writer:
             return self._new(f"xor {kind} {args[0]}, {_literal(-1, node.dtype, lanes)}")
         if op == "ramp":
             return self._new(f"add {kind} {args[0]}, {self._progression(node.detail, lanes)}")
+        if op == "interleave":
+            half = range(node.detail * lanes // 2, (node.detail + 1) * lanes // 2)
+            order = f"<{lanes} x i32> <{', '.join(f'i32 {i}, i32 {i + lanes}' for i in half)}>"
+            return self._new(f"shufflevector {kind} {args[0]}, {kind} {args[1]}, {order}")
         if op == "bitcast":
             return self._new(f"bitcast {kind} {args[0]} to {self._type(node)}")
         if op == "convert":

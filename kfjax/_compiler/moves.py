@@ -15,6 +15,7 @@ from kfjax._compiler import arrays
 from kfjax._compiler.arrays import MOST_ENTRIES, Index, Indexed, Shape, Value, size_of, view
 from kfjax._compiler.elementwise import broadcast
 from kfjax._compiler.graph import Graph, Node, Unsupported
+from kfjax._compiler.transposes import transpose
 
 Piece = tuple[Value, Callable[[Index], Index]]  # an array, and the place of each element in another
 
@@ -30,18 +31,6 @@ def is_key(dtype: Any) -> bool:
 def result_type(eqn: JaxprEqn) -> tuple[Shape, np.dtype]:
     aval: Any = eqn.outvars[0].aval
     return aval.shape, KEY if is_key(aval.dtype) else aval.dtype
-
-
-def transpose(x: Value, permutation: Sequence[int]) -> Value:
-    if not isinstance(x, Indexed):
-        return x.transpose(permutation)
-    if list(permutation) == sorted(permutation):
-        return x
-    inverse = np.argsort(permutation)
-    long_axes = [axis for axis in permutation if x.shape[axis] != 1]
-    strided = long_axes[-1:] != sorted(long_axes)[-1:]
-    shape = tuple(x.shape[axis] for axis in permutation)
-    return view(x, shape, lambda at: tuple(at[i] for i in inverse), cost=int(strided))
 
 
 def reshape(graph: Graph, x: Value, shape: Shape) -> Value:
