@@ -24,7 +24,7 @@ LAYOUT_ARRAYS = 3
 _LAYOUT_TYPE = np.dtype(np.int32)
 # For the lanes of tracks, and for one track: the largest array that is taken apart, and the largest
 # that is taken out of memory. The loops over the arrays of one track have the lanes to themselves.
-_SIZES = {True: (256, 256), False: (128, 24)}
+_SIZES = {True: (256, 256), False: (64, 7)}
 
 
 class Port(NamedTuple):
