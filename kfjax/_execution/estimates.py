@@ -51,9 +51,9 @@ class Estimates:
     log_likelihood: Float[Array, "*tracks"]
     fault: Int[Array, "*tracks"]
     failed_step: Int[Array, "*tracks"]
-    _fields: dict[str, Array]
+    _groups: tuple[dict[str, Array]]  # the fields by name
     # If the tracks are ragged, their lengths. The fields then hold them end to end.
-    _lengths: bytes | None = dataclasses.field(metadata=STATIC)
+    _layout: bytes | None = dataclasses.field(metadata=STATIC)
     names: tuple[str, ...] | None = dataclasses.field(metadata=STATIC)
     ids: tuple[Hashable, ...] | None = dataclasses.field(metadata=STATIC)
     _start_with_y: _Aside = dataclasses.field(metadata=STATIC, default=_Aside(True))
@@ -81,22 +81,22 @@ class Estimates:
     @property
     def fields(self) -> tuple[str, ...]:
         """The names of the arrays that have a row for each step."""
-        return tuple(self._fields)
+        return tuple(self._arrays)
 
     @property
     def lengths(self) -> Int[np.ndarray, "*tracks"]:
         """The number of steps in each track."""
-        if self._lengths is not None:
-            return np.broadcast_to(np.frombuffer(self._lengths, np.int64), self.fault.shape)
+        if self._layout is not None:
+            return np.broadcast_to(np.frombuffer(self._layout, np.int64), self.fault.shape)
         shape = self.fault.shape
-        return np.full(shape, next(iter(self._fields.values())).shape[len(shape)])
+        return np.full(shape, next(iter(self._arrays.values())).shape[len(shape)])
 
     def rows(self, field: str) -> np.ndarray:
         """A field for the real steps of all the tracks, end to end, as for a table."""
         stored = np.asarray(self._stored(field))
-        leading = self.fault.ndim + (self._lengths is None)
+        leading = self.fault.ndim + (self._layout is None)
         rows = stored.reshape(math.prod(stored.shape[:leading]), *stored.shape[leading:])
-        return rows if self._lengths is None else rows.copy()
+        return rows if self._layout is None else rows.copy()
 
     def explain(self) -> str:
         """Which tracks failed, at which step and why, in words."""
@@ -119,15 +119,15 @@ class Estimates:
         if (not isinstance(track, int | np.integer) and np.ndim(track)) or isinstance(track, slice):
             raise TypeError("Index estimates by one track's number, or index .mean and .cov.")
         track = range(len(self))[track]
-        if self._lengths is not None and self.fault.ndim > 1:  # the first axis is that of a vmap
+        if self._layout is not None and self.fault.ndim > 1:  # the first axis is that of a vmap
             return jax.tree.map(lambda x: _index(x, track), self)
         at: Any = track
-        if self._lengths is not None:
-            at = slice(*_bounds(self._lengths)[track : track + 2])
-        fields = {name: _index(x, at) for name, x in self._fields.items()}
+        if self._layout is not None:
+            at = slice(*_bounds(self._layout)[track : track + 2])
+        fields = {name: _index(x, at) for name, x in self._arrays.items()}
         totals = self.log_likelihood, self.fault, self.failed_step
         total, fault, step = (_index(x, track) for x in totals)
-        return Estimates(total, fault, step, fields, None, self.names, None, self._start_with_y)
+        return Estimates(total, fault, step, (fields,), None, self.names, None, self._start_with_y)
 
     def __repr__(self) -> str:
         if not all(map(eqx.is_array, jax.tree.leaves(self))) or is_traced(self):
@@ -142,24 +142,28 @@ class Estimates:
         states = f"; states {', '.join(self.names)}" if self.names else ""
         return f"Estimates({size}{states}; {total}; with {', '.join(self.fields)})"
 
+    @property
+    def _arrays(self) -> dict[str, Array]:
+        return self._groups[0]
+
     def _stored(self, name: str) -> Array:
         if name == "std":
             cov = self._stored("cov")
             xp = namespace(cov)
             variances = xp.diagonal(xp.asarray(cov), axis1=-2, axis2=-1)
             return _in_jax(xp.sqrt(xp.maximum(variances, 0)))
-        if name not in self._fields:
+        if name not in self._arrays:
             raise AttributeError(
                 f"These estimates hold {', '.join(self.fields)}, but no {name!r}. Details such as "
                 f"innovations are kept only on request: filter(..., keep=[{name!r}])."
             )
-        return self._fields[name]
+        return self._arrays[name]
 
     def _field(self, name: str) -> Array:
         stored = self._stored(name)
-        if self._lengths is None:
+        if self._layout is None:
             return stored
-        xp, bounds = namespace(stored), _bounds(self._lengths)
+        xp, bounds = namespace(stored), _bounds(self._layout)
         steps = xp.arange(np.diff(bounds).max())[None]
         rows = xp.minimum(bounds[:-1, None] + steps, bounds[1:, None] - 1)
         return _in_jax(xp.take(xp.asarray(stored), rows, self.fault.ndim - 1))
@@ -189,7 +193,7 @@ def last_steps(estimates: Estimates, count: int) -> Estimates:
     """The last steps of each track of a batch."""
     at = np.arange(len(estimates))[:, None], estimates.lengths[:, None] + np.arange(-count, 0)
     fields = {name: _index(estimates._field(name), at) for name in estimates.fields}
-    return dataclasses.replace(estimates, _fields=fields, _lengths=None)
+    return dataclasses.replace(estimates, _groups=(fields,), _layout=None)
 
 
 def from_rows(
@@ -200,7 +204,7 @@ def from_rows(
     ids: tuple[Hashable, ...] | None,
 ) -> Estimates:
     """Estimates whose fields hold the tracks end to end. `totals` are their first attributes."""
-    return Estimates(*totals, fields, lengths.astype(np.int64).tobytes(), names, ids)  # type: ignore
+    return Estimates(*totals, (fields,), lengths.astype(np.int64).tobytes(), names, ids)  # type: ignore
 
 
 def collect(problem: Problem, data: Data, outcome: Outcome) -> Estimates:
@@ -209,7 +213,7 @@ def collect(problem: Problem, data: Data, outcome: Outcome) -> Estimates:
     lengths = data.lengths.astype(np.int64).tobytes() if problem.layout.sizes.ragged else None
     names, start_with_y = problem.labels
     estimates = Estimates(
-        total, fault, step, fields, lengths, names, data.ids, _Aside(start_with_y)
+        total, fault, step, (fields,), lengths, names, data.ids, _Aside(start_with_y)
     )
     if not is_traced(fault) and np.count_nonzero(np.asarray(fault)):
         warnings.warn(estimates.explain(), NumericalWarning, stacklevel=4)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from kfjax._config import Tuning, current_tuning, is_eager
 from kfjax._execution.cautions import warn_of_mistakes
 from kfjax._execution.data import Data
 from kfjax._execution.dispatch import run_now, to_jax
-from kfjax._execution.layout import Layout
+from kfjax._execution.layout import Layout, Sizes
 from kfjax._execution.meshes import explicit_mesh, on_each_device
 from kfjax._execution.planning import step_log
 from kfjax._execution.primitive import keeps_own_gradients, run_task
@@ -120,15 +120,15 @@ class Problem:
         if self.members is not None or sizes.ragged:
             leaves = [self._gathered(*pair) for pair in zip(places(of_system), leaves, strict=True)]
         rows, of_readings = jax.tree.flatten(self.readings)
-        structure = _joined(of_system, of_readings)
         args = leaves + rows
         x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
-        types = tuple((x.shape, x.dtype) for x in args)
-        signature = _signature(structure, types, sizes.ragged, self.patterns, self.dtype, x64)
-        task = signature.tasks.get(function)
-        if task is None:
-            lengths = [steps for _, steps in sizes.buckets or ()] or [sizes.batch.longest]
-            task = signature.trace(function, lengths, self.functions.is_sequential)
+        definition = _Definition(function, of_system, of_readings, self.patterns, self.dtype, x64)
+        slot = _slot_for(definition, sizes.ragged, *((x.shape, x.dtype) for x in args))
+        if slot:
+            return slot[0], args
+        task = definition.traced(args, sizes, self.functions.is_sequential)
+        if not task.captured:
+            slot.append(task)
         return task, [*task.captured, *args]
 
     def _index(self, place: Place, steps: int) -> Any:
@@ -165,12 +165,6 @@ def _on_one_device(tuning: Tuning) -> Callable[..., list[Array]]:
     return functools.partial(run_task, tuning=dataclasses.replace(tuning, devices=()))
 
 
-@functools.lru_cache(maxsize=_MOST_TASKS)
-def _joined(of_system: Any, of_readings: Any) -> Any:
-    """The structure of `(model, method, extra, readings)`."""
-    return jax.tree_util.treedef_tuple([*of_system.children(), of_readings])
-
-
 def _port(place: Place, shape: tuple[int, ...], dtype: Any, ragged: bool) -> Port:
     dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
     if not place.per_step:
@@ -178,46 +172,44 @@ def _port(place: Place, shape: tuple[int, ...], dtype: Any, ragged: bool) -> Por
     return Port((STEPS, *shape[1 if ragged else place.leading :]), dtype, place.per_track)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Signature:
-    """All that the trace of a function of one track depends on, with the traces so far."""
+class _Definition(NamedTuple):
+    """All that the trace of a function of one track depends on, but for its arguments' types."""
 
-    structure: Any
-    ports: tuple[Port, ...]
+    function: TrackFunction
+    of_system: Any  # the structure of (model, method, extra)
+    of_readings: Any
     patterns: tuple[Pattern | None, ...]
     dtype: Any
     x64: bool
-    tasks: dict[TrackFunction, Values] = dataclasses.field(default_factory=dict, compare=False)
 
-    def trace(self, function: TrackFunction, lengths: Sequence[int], any_length: bool) -> Values:
+    def traced(self, args: Sequence[Any], sizes: Sizes, any_length: bool) -> Values:
+        """One task serves any numbers of tracks and steps.
+
+        It is traced from this definition, never from an equal one in a cache, whose functions may
+        close over values that have changed since.
+        """
+        structure = jax.tree_util.treedef_tuple([*self.of_system.children(), self.of_readings])
+        pairs = zip(places(structure), args, strict=True)
+        ports = tuple(_port(place, x.shape, x.dtype, sizes.ragged) for place, x in pairs)
+        slot = _slot_for(self, ports)
+        if slot:
+            return slot[0]
+
         def for_one_track(steps: int, *leaves: Array) -> Outcome:
-            working = cast(leaves, places(self.structure), self.dtype)
-            return function(Track(working, self.structure, self.patterns, steps))
+            working = cast(leaves, places(structure), self.dtype)
+            return self.function(Track(working, structure, self.patterns, steps))
 
-        task = Values(_name_of(function), for_one_track, self.ports, lengths, any_length)
-        if task.captured:
-            return task
-        return self.tasks.setdefault(function, task)
-
-
-@functools.lru_cache(maxsize=_MOST_TASKS)
-def _signature(
-    structure: Any,
-    types: tuple[tuple[tuple[int, ...], Any], ...],
-    ragged: bool,
-    patterns: tuple[Pattern | None, ...],
-    dtype: Any,
-    x64: bool,
-) -> _Signature:
-    """For arguments of these shapes and types. Any numbers of tracks and steps share one."""
-    pairs = zip(places(structure), types, strict=True)
-    ports = tuple(_port(place, *own, ragged) for place, own in pairs)
-    return _interned(_Signature(structure, ports, patterns, dtype, x64))
+        lengths = [steps for _, steps in sizes.buckets or ()] or [sizes.batch.longest]
+        task = Values(_name_of(self.function), for_one_track, ports, lengths, any_length)
+        if not task.captured:
+            slot.append(task)
+        return task
 
 
-@functools.lru_cache(maxsize=_MOST_TASKS)
-def _interned(signature: _Signature) -> _Signature:
-    return signature
+@functools.lru_cache(maxsize=2 * _MOST_TASKS)
+def _slot_for(*_: Any) -> list[Values]:
+    """Holds the task that has been traced for this key, if there is one."""
+    return []
 
 
 def _name_of(function: TrackFunction) -> str:

@@ -16,6 +16,8 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
+from jax.interpreters import partial_eval
 from jaxtyping import Array, Bool
 
 from kfjax._compiler import arrays
@@ -179,7 +181,11 @@ class Values(Task):
             types = [port.type_for(steps) for port in self._arguments]
             function = functools.partial(self._function, steps)
             with jax.enable_x64(self.x64), jax.default_matmul_precision("highest"), without_mesh():
-                self._traces[key] = jax.make_jaxpr(function, return_shape=True)(*types)
+                closed, outcome = jax.make_jaxpr(function, return_shape=True)(*types)
+                # A step offers many details, of which most are never asked for.
+                used = [True] * len(closed.out_avals)
+                live, _ = partial_eval.dce_jaxpr(closed.jaxpr, used, instantiate=True)
+            self._traces[key] = ClosedJaxpr(live, closed.consts), outcome
         return self._traces[key]
 
     def for_one_track(self, steps: int, *args: Array) -> tuple[list[Array], Bool[Array, ""]]:

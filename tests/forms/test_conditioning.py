@@ -72,7 +72,7 @@ def test_the_ud_form_takes_no_square_root():
         run = functools.partial(kf.log_likelihood, inputs=u, method=kf.KF(form))
         return jax.jit(run).lower(oracle.as_model(system), y).as_text().count("stablehlo.sqrt")
 
-    with kf.tuning(unroll=False):  # the rewrite trades one of the likelihood's logs for roots
+    with kf.tuning(unroll=False):  # a native kernel would hide its operations
         assert roots("ud") == 0 < roots("sqrt")
 
 
