@@ -31,6 +31,13 @@ def data():
     return folder
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _fresh_caches():
+    """XLA's programs hold memory mappings, of which Linux allows a process only 65,530."""
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture
 def float32():
     with jax.enable_x64(False):
