@@ -12,7 +12,7 @@ from kfjax._compiler.graph import Node, Unsupported
 Params = dict[str, Any]
 Rule = Callable[..., Node]
 
-_DIRECT = "add sub mul neg abs sqrt floor ceil max min eq ne lt le gt ge and or xor not"
+_DIRECT = "add sub neg abs sqrt floor ceil max min eq ne lt le gt ge and or xor not"
 _OF_C = """exp exp2 expm1 log log2 log1p sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh
     atanh cbrt erf erfc lgamma"""
 
@@ -59,6 +59,15 @@ def _quotient_and_remainder(a: Node, b: Node) -> tuple[Node, Node]:
     divisor = traps.select(1, b)
     all_ones = ~a.scope.graph.constant(0, a.dtype)
     return by_zero.select(all_ones, a / divisor), by_zero.select(a, a.apply("rem", divisor))
+
+
+def _mul(_: Params, a: Node, b: Node) -> Node:
+    """A product with a boolean mask is a choice, as XLA makes it, so a masked NaN is zero."""
+    for mask, other in ((a, b), (b, a)):
+        is_mask = mask.op == "convert" and mask.args[0].dtype.kind == "b"
+        if is_mask and other.dtype.kind == "f" and not other.is_constant:
+            return mask.args[0].select(other, 0)
+    return a * b
 
 
 def _div(_: Params, a: Node, b: Node) -> Node:
@@ -157,6 +166,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "select_n": _select_n,
     "convert_element_type": _convert,
     "bitcast_convert_type": _bitcast,
+    "mul": _mul,
     "div": _div,
     "rem": _rem,
     "integer_pow": _integer_pow,

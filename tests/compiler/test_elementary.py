@@ -130,6 +130,18 @@ def test_pairs_of_special_values_give_what_they_do_in_xla(dtype):
     assert_as_in_xla(functions, a, b, rtol=4 * np.finfo(dtype).eps)
 
 
+def test_a_boolean_mask_stops_nan_as_it_does_in_xla():
+    """The derivative of a maximum has such a product."""
+
+    def function(x):
+        return (x > 0) * x, jax.grad(jnp.max)(x)
+
+    x = np.array([[np.nan, 1, -np.inf], [2, -1, 2]])
+    expected = np.array([[0, 1, 0], [2, 0, 2]]), np.array([[0, 0, 0], [0.5, 0, 0.5]])
+    np.testing.assert_array_equal(plainly(jax.vmap(function))(x), expected)
+    np.testing.assert_array_equal(natively(function, x), expected)
+
+
 @pytest.mark.parametrize("dtype", ["i1", "u1", "i2", "i4", "u4", "i8", "u8"])
 def test_extreme_integers_give_what_they_do_in_xla(dtype):
     limits = np.iinfo(dtype)
