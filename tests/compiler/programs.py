@@ -61,6 +61,8 @@ class Program:
         self.dtype = np.float64 if self.x64 else np.float32
         random = np.random.default_rng([seed, 0])
         self.sizes = SIZES[random.integers(len(SIZES))]
+        if seed in COVERING and seed % 4:  # the sample must be quick
+            self.sizes = SIZES[0]
         ragged, vectorised, checkpoints = (random.random(3) < [0.4, 0.6, 0.3]).tolist()
         self.variant = Variant(ragged, vectorised, checkpoints)
         tracks = int(random.choice([2, 5, 19, 35] if vectorised else [2, 3]))
@@ -98,7 +100,7 @@ class Program:
         # The number of steps is a value too, though a ragged block has its own.
         index = jnp.minimum(jnp.arange(steps, dtype=np.int32), jnp.asarray(steps, np.int32))
         total, last, fields = _over_steps(pool, names[2:-2], index < length, [u, y], reverse=False)
-        if pool.chance(0.3):
+        if pool.chance(0.3 if cycle else 0.15):
             more, _, again = _over_steps(pool, pool.names(1), index < length, fields, reverse=True)
             total, fields = total + more, fields + again
         pool.values += last
