@@ -110,10 +110,10 @@ def test_a_prior_that_is_too_wide_for_the_smoother_alone():
 
 def test_a_diffuse_mode_that_grows_with_no_noise():
     """It fails only if the first transition has no noise at all."""
-    Q = kf.PerStep(np.r_[0, np.ones(199)])
+    Q = kf.PerStep(np.r_[0, np.ones(171)])
     dynamics = kf.LinearDynamics([[0.8, 0.3], [0.3, 0.8]], Q, G=[0.7, -0.7])
     model = kf.Model(dynamics, kf.LinearSensor([1, 0], 1.0), kf.Diffuse(2))
-    y = np.sin(np.arange(200.0) ** 2)
+    y = np.sin(np.arange(172.0) ** 2)
     assert_fails(kf.Fault.SMOOTHER, kf.smooth, model, y)
     found = kf.smooth(dataclasses.replace(model, prior=kf.Gaussian([0, 0], 1e8)), y)
     assert_allclose(found.mean[-1], kf.filter(model, y).mean[-1], atol=1e-9)
@@ -122,6 +122,12 @@ def test_a_diffuse_mode_that_grows_with_no_noise():
 def test_a_contradiction():
     assert_fails(kf.Fault.CONTRADICTION, kf.filter, unit(Q=0.0, R=0.0), Y)
     assert kf.filter(unit(Q=0.0, R=0.1), Y).ok and kf.filter(unit(Q=0.1, R=0.0), Y).ok
+
+
+def test_the_rounding_of_exact_readings_is_no_contradiction_at_a_mean_of_zero():
+    found = kf.filter(unit(H=[[1.0], [3.0]], R=0.0), [[0.1, 0.3]])
+    assert found.ok
+    assert_allclose(found.mean, 0.1)
 
 
 def test_times_that_go_backwards():

@@ -61,6 +61,7 @@ def collapse(
     """Equivalent readings, 2 n + 1 of them, for noises that are independent with these variances.
 
     `magnitudes` are those of the states, against whose rounding a contradiction is judged.
+    The rows of H for missing readings may hold anything, so that a constant H stays constant.
     """
     n = readings.H.shape[1]
     seen = readings.counted
@@ -72,7 +73,8 @@ def collapse(
     logs = jnp.where(variances >= 0, jnp.log(usable), jnp.nan)
     log_determinant = jnp.where(seen, logs, 0).sum()
 
-    T, squares = _triangularise(readings.H.T * weights[None, :], readings.v * weights)
+    columns = jnp.where(noisy[None, :], readings.H.T, 0) * weights[None, :]
+    T, squares = _triangularise(columns, readings.v * weights)
     exact, contradicted = _exact_readings(form, readings, variances, magnitudes)
     ones = jnp.ones_like(T[0])
     collapsed = Readings(

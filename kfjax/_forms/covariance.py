@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from kfjax._forms.derivatives import Cov, Effect, of_marginal, of_update
 from kfjax._forms.form import Conditioned, Form, ScalarUpdate, by_scalars, lost, one_by_one
 from kfjax._forms.precision import is_cancelled
-from kfjax._model.faults import Fault, fault_if, first_of
+from kfjax._model.faults import Fault, fault_if
 from kfjax._model.maps import Noise
 from kfjax._numerics.linalg import (
     decorrelate,
@@ -24,7 +24,7 @@ from kfjax._numerics.loops import when
 from kfjax._numerics.tangents import with_shortcut
 
 # A small P is made symmetric at once, so that only one triangle of it is computed. For a large one
-# that saves nothing and takes a pass through memory, so it waits until P is read or moved on.
+# that saves nothing and takes a pass through memory, so it waits until P is read or predicted.
 _MOST_MIRRORED = 20
 
 
@@ -54,17 +54,19 @@ class CovarianceForm(Form[Cov]):
     def covariance(self, spread: Cov) -> Cov:
         return spread if len(spread) <= _MOST_MIRRORED else symmetric(spread)
 
+    def variances(self, spread: Cov) -> Float[Array, " n"]:
+        return diagonal(spread)
+
     def marginalise(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Float[Array, "m m"]:
         def marginal(P: Cov, A: Array, Q: Array) -> Array:
-            return _held(A @ P @ A.T + Q)
+            return symmetric(A @ P @ A.T + Q)
 
-        return with_shortcut(marginal, of_marginal, self.covariance(spread), A, noise.cov)
+        return with_shortcut(marginal, of_marginal, spread, A, noise.cov)
 
     def condition(self, spread: Cov, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
         update = self._one_by_one if by_scalars(self.sequential, A) else self._jointly
         after, K, W, s, spoilt = with_shortcut(update, of_update, spread, A, noise.cov)
-        fault = first_of(lost(s, ldl(noise.cov)[1]), fault_if(spoilt, Fault.PRECISION))
-        return Conditioned(after, K, W, s, fault)
+        return Conditioned(after, K, W, s, fault_if(spoilt, Fault.PRECISION))
 
     def revert(
         self, spread: Cov, A: Float[Array, "m n"], noise: Noise
@@ -87,11 +89,10 @@ class CovarianceForm(Form[Cov]):
         W, s = decorrelate(S)
         K = (W @ HP).T @ safe_divide(W.T, s).T
         spoilt = (s > 0) & (s < self.resolution(P) * (W**2 @ diagonal(S)))
-        return self.posterior(P, K, H, HP, R), K, W, s, spoilt.any()
+        return self.posterior(P, K, H, HP, R), K, W, s, spoilt.any() | (lost(s, ldl(R)[1]) != 0)
 
     def _one_by_one(self, P: Cov, A: Float[Array, "m n"], R: Float[Array, "m m"]) -> Effect:
         initial = A**2 @ diagonal(P)
-
         resolution = self.resolution(P)
 
         def update(held: tuple[Cov, Array, Array], h: Array, r: Array, i: int) -> ScalarUpdate:
@@ -100,22 +101,26 @@ class CovarianceForm(Form[Cov]):
             s = hP @ h + r
             scale = h**2 @ diagonal(P)
             # With no noise, an earlier scalar may have left nothing of P along h but rounding.
-            s = jnp.where(s < jnp.where(r == 0, residue(P) * initial[i], rounding(P) * scale), 0, s)
-            k = hP / jnp.where(s == 0, jnp.inf, s)
+            known = (s < jnp.where(r == 0, residue(P) * initial[i], rounding(P) * scale)) | (s == 0)
             # Any gain will then clear that rounding away, so that it cannot build up.
-            clearing = jnp.where(s == 0, safe_divide(h * diagonal(P), scale), k)
+            divisor = jnp.where(known, jnp.where(scale == 0, jnp.inf, scale), s)
+            clearing = jnp.where(known, h * diagonal(P), hP) / divisor
             after = self.posterior(P, clearing[:, None], h[None], hP[None], r[None, None])
+            k = jnp.where(known, 0, clearing)
+            s = jnp.where(known, 0, s)
 
             # P still holds the rounding of any variance that an earlier scalar has cancelled.
             terms = jnp.maximum(terms, diagonal(P))
-            spoilt = spoilt | ((s > 0) & (s < resolution * (h**2 @ terms)))
+            spoilt = spoilt | ((i > 0) & (s > 0) & (s < resolution * (h**2 @ terms)))
             terms = jnp.minimum(abs(1 - k * h), 1) * terms
             return ScalarUpdate((after, terms, spoilt), k, s)
 
         start = P, diagonal(P), jnp.array(False)
-        (after, terms, spoilt), K, W, s, _ = one_by_one(update, start, A, R)
-        cancelled = is_cancelled(self, diagonal(after), terms, ldl(R)[1], s)
-        return after, K, W, s, spoilt | cancelled
+        decorrelator, r = decorrelate(R)
+        (after, terms, spoilt), K, W, s, fault = one_by_one(update, start, A, decorrelator, r)
+        if len(A) > 1:  # the rounding between scalars is all that a belief's `Terms` cannot see
+            spoilt |= is_cancelled(self, diagonal(after), terms, r, s)
+        return after, K, W, s, spoilt | (fault != 0)
 
 
 class Standard(CovarianceForm):

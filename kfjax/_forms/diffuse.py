@@ -145,9 +145,18 @@ class Augmentation(NamedTuple):
 
     def has_underflowed(self, H: Float[Array, "m n"]) -> Bool[Array, ""]:
         """Whether part of delta is first measured after its effect has decayed beyond squaring."""
-        sizes = abs(self.loadings).max(0)
-        measured = (H @ self.loadings != 0).any(0)
-        return (measured & (self.start.scales == 0) & (sizes**2 == 0)).any()
+        A = lax.stop_gradient(self.loadings)
+        first_measured = (lax.stop_gradient(H) @ A != 0).any(0) & (self.start.scales == 0)
+
+        def check(_: Any) -> Bool[Array, ""]:
+            return (first_measured & (abs(A).max(0) ** 2 == 0)).any()
+
+        return when(first_measured.any(), check, jnp.array(False))
+
+    def constrained_terms(self) -> Vector:
+        """The size of the terms that exact measurements of delta add to each state."""
+        A, point = lax.stop_gradient((self.loadings, self.start.constraints.point))
+        return when((point != 0).any(), lambda _: abs(A) @ abs(point), jnp.zeros_like(A[:, 0]))
 
     def predictive(self, given: Conditioned, H: Float[Array, "m n"]) -> Conditioned:
         """The whole gain, whitener and variances of a measurement, from those `given` delta.
@@ -172,7 +181,7 @@ class Augmentation(NamedTuple):
             return ScalarUpdate(Deviations(finite, unseen), gain, variance)
 
         spread = Deviations(jnp.pad(finite, ((0, 0), (0, len(H)))), unseen)
-        found = one_by_one(update, spread, product(W, H), diagonal_matrix(given.variances))
+        found = one_by_one(update, spread, product(W, H), identity(len(H), H), given.variances)
         gain = K + (found.gain - K @ (H @ found.gain)) @ W
         return given._replace(gain=gain, whitener=found.whitener @ W, variances=found.variances)
 

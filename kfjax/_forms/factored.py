@@ -26,6 +26,7 @@ from kfjax._forms.tangent_factors import TangentFactor
 from kfjax._model.maps import Noise, Scalar
 from kfjax._numerics.linalg import (
     SMALL,
+    decorrelate,
     identity,
     ldl,
     solve_unit_lower,
@@ -114,7 +115,7 @@ class FactoredForm(Form[Factored]):
             known = (r == 0) & ((f * f) @ w <= floors[i])
             return self.observe(held, jnp.where(known, 0, f), r)
 
-        return one_by_one(update, held, A, noise.cov)
+        return one_by_one(update, held, A, *decorrelate(noise.cov))
 
 
 class SquareRoot(FactoredForm):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from kfjax._model.faults import Code, Fault, fault_if
 from kfjax._model.maps import Noise
-from kfjax._numerics.linalg import SMALL, decorrelate, rounding, shadow
+from kfjax._numerics.linalg import SMALL, diagonal, rounding, shadow
 from kfjax._numerics.loops import over_rows
 from kfjax._numerics.tangents import with_shortcut
 
@@ -53,6 +53,10 @@ class Form(eqx.Module, Generic[Spread]):
     def condition(self, spread: Spread, A: Float[Array, "m n"], noise: Noise) -> Conditioned:
         """The spread of x given A x + noise, with the gain."""
 
+    def variances(self, spread: Spread) -> Float[Array, " n"]:
+        """The diagonal of the covariance."""
+        return diagonal(self.covariance(spread))
+
     def revert(
         self, spread: Spread, A: Float[Array, "m n"], noise: Noise
     ) -> tuple[Float[Array, "n m"], Noise]:
@@ -90,10 +94,16 @@ def by_scalars(sequential: object, A: Float[Array, "m n"]) -> bool:
 
 
 def one_by_one(
-    update: Update, spread: Any, A: Float[Array, "m n"], R: Float[Array, "m m"]
+    update: Update,
+    spread: Any,
+    A: Float[Array, "m n"],
+    W: Float[Array, "m m"],
+    r: Float[Array, " m"],
 ) -> Conditioned:
-    """Condition on one scalar at a time, by `update(spread, h, r, i)`, after decorrelating R."""
-    W, r = decorrelate(R)
+    """Condition on one scalar at a time, by `update(spread, h, r, i)`.
+
+    W decorrelates the noise, and leaves it with the variances r.
+    """
 
     def step(carry: tuple[Any, Array], row: tuple[Any, ...]) -> tuple[Any, tuple[Array, Array]]:
         (spread, gain), (w, h, r, i) = carry, row

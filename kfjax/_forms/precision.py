@@ -30,8 +30,8 @@ class Terms(NamedTuple):
     noise: Float[Array, " n"]  # what the last transition added, beside which rounding is harmless
 
     @staticmethod
-    def of_prior(cov: Float[Array, "n n"]) -> "Terms":
-        variances = lax.stop_gradient(diagonal(cov))
+    def of_prior(variances: Float[Array, " n"]) -> "Terms":
+        variances = lax.stop_gradient(variances)
         return Terms(variances, jnp.zeros_like(variances), variances)
 
     def after_transition(self, F: Float[Array, "n n"], noise: Noise) -> "Terms":
@@ -40,8 +40,8 @@ class Terms(NamedTuple):
         lasting = jnp.where(passed_on, 0.5, jnp.minimum(diagonal(F) ** 2, 0.5))
         return Terms(F**2 @ self.latest + added, lasting * self.older, added)
 
-    def after_update(self, P: Float[Array, "n n"], shares: Float[Array, " n"]) -> "Terms":
-        latest = shares * lax.stop_gradient(abs(diagonal(P)))
+    def after_update(self, variances: Float[Array, " n"], shares: Float[Array, " n"]) -> "Terms":
+        latest = shares * lax.stop_gradient(abs(variances))
         return Terms(latest, shares * self.largest, self.noise)
 
     @property
@@ -66,7 +66,7 @@ def spoils_posterior(
     form: Form, terms: Terms, H: Float[Array, "m n"], R: Float[Array, "m m"], effect: Conditioned
 ) -> Bool[Array, ""]:
     """Whether the new covariance has lost a small variance, of a state or of what was measured."""
-    variances = diagonal(form.covariance(effect.spread))
+    variances = form.variances(effect.spread)
     state_lost = is_cancelled(form, variances, terms.largest, ldl(R)[1], effect.variances)
     renewed = diagonal(R) + H**2 @ terms.noise
     reading_lost = (diagonal(R) > 0) & (renewed < form.resolution(R) * (H**2 @ variances))

@@ -52,7 +52,7 @@ class GaussianFilter(Method):
         mean, cov = prior.moments(step)
         mean = wrap(mean, step.angles)
         if not is_diffuse(prior):
-            return Normal(mean, self.form.represent(cov), Terms.of_prior(cov))
+            return Normal(mean, self.form.represent(cov), Terms.of_prior(diagonal(cov)))
         infinite = diagonal(cov) == jnp.inf
         finite = jnp.where(infinite[:, None] | infinite[None, :], 0, cov)
         finite += diagonal_matrix(jnp.where(infinite, _stabilising_variances(step, mean), 0))
@@ -60,7 +60,7 @@ class GaussianFilter(Method):
         named = isinstance(prior, Diffuse) and prior.states
         states = np.array(named or range(len(mean)))
         loadings = jnp.where(infinite[:, None], identity(len(mean), mean)[:, states], 0)
-        terms = Terms.of_prior(finite)
+        terms = Terms.of_prior(diagonal(finite))
         return Normal(mean, self.form.represent(finite), terms, Augmentation.of_prior(loadings))
 
     def moments(self, belief: Normal, step: Step) -> Moments:
@@ -110,8 +110,8 @@ class GaussianFilter(Method):
             terms = terms.after_transition(given.A, given.noise)
         # A state with no noise of its own may be known exactly, and hold old rounding of any sign.
         noiseless = diagonal(given.noise.cov) == 0
-        P = self.form.covariance(spread)
-        broken = is_broken(Moments(mean, jnp.where(noiseless[None], abs(P), P)))
+        variances = self.form.variances(spread)
+        broken = _is_invalid(mean, jnp.where(noiseless, abs(variances), variances))
         if belief.diffuse is None:
             predicted = Normal(wrap(mean, step.angles), spread, terms)
         else:
@@ -174,7 +174,10 @@ def has_nan(moments: Moments) -> Bool[Array, ""]:
 
 def is_broken(moments: Moments) -> Bool[Array, ""]:
     """Whether the mean is not finite, or a variance is NaN or negative beyond rounding."""
-    variances = diagonal(moments.cov)
+    return _is_invalid(moments.mean, diagonal(moments.cov))
+
+
+def _is_invalid(mean: Vector, variances: Vector) -> Bool[Array, ""]:
     total = jnp.where(variances < jnp.inf, abs(variances), 0).sum()
     floor = -(rounding(variances) ** 0.5) * total
-    return ~(jnp.isfinite(moments.mean.sum()) & (variances >= floor).all())
+    return ~(jnp.isfinite(mean.sum()) & (variances >= floor).all())

@@ -43,7 +43,7 @@ def condition(form: Form, belief: Normal, given: Conditional, step: Step) -> Upd
     remainder = Remainder()
     if (variances := _variances_to_collapse(form, belief, given, step)) is not None:
         details = _unless_spoilt(details, effect)
-        readings, remainder = collapse(form, readings, variances, magnitudes)
+        readings, remainder = collapse(form, readings._replace(H=given.A), variances, magnitudes)
         v, H, R, counted, _ = readings
         effect, terms = _effect(form, belief, H, R)
         details |= _scores(effect.whitener @ v, effect.variances, counted, remainder)
@@ -76,13 +76,12 @@ def _condition_diffuse(form: Form, belief: Normal, given: Conditional, step: Ste
             turned = v_at_zero - H @ belief.diffuse.shift() - v
             v_at_zero -= lax.stop_gradient(turned - wrap(turned, angles))
 
-    known_part = abs(belief.diffuse.loadings) @ abs(belief.diffuse.start.constraints.point)
-    magnitudes = abs(belief.mean) + known_part
+    magnitudes = abs(belief.mean) + belief.diffuse.constrained_terms()
     readings = Readings(v_at_zero, H, R, step.seen, at_zero)
     remainder = Remainder()
     if (variances := _variances_to_collapse(form, belief, given, step)) is not None:
         details = _unless_spoilt(details, effect)
-        readings, remainder = collapse(form, readings, variances, magnitudes)
+        readings, remainder = collapse(form, readings._replace(H=given.A), variances, magnitudes)
         v_at_zero, H, R, *_ = readings
         effect, terms = _effect(form, belief, H, R)
 
@@ -129,9 +128,9 @@ def _effect(
 ) -> tuple[Conditioned, Terms | None]:
     """That of a measurement on the covariance, with a fault if rounding spoils it."""
     effect = form.condition(belief.spread, H, Noise(R))
-    P = form.covariance(belief.spread)
-    before = Terms.of_prior(P) if belief.terms is None else belief.terms
-    after = before.after_update(P, precision.shares_kept(H, effect))
+    variances = form.variances(belief.spread)
+    before = Terms.of_prior(variances) if belief.terms is None else belief.terms
+    after = before.after_update(variances, precision.shares_kept(H, effect))
     spoilt = precision.spoils_innovation(form, before, H, effect)
     spoilt |= precision.spoils_posterior(form, after, H, R, effect)
     fault = first_of(effect.fault, fault_if(spoilt, Fault.PRECISION))
