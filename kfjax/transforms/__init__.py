@@ -1,4 +1,4 @@
-"""Functions from a model to a model. Every method, form and driver runs what they give."""
+"""Functions from a model to a model. Every method and form runs what they give."""
 
 from kfjax.transforms._coloured import coloured_measurement_noise, coloured_process_noise
 from kfjax.transforms._correlated import previous_step_correlation, same_step_correlation

@@ -19,10 +19,9 @@ def test_each_state_is_given_the_measurements_up_to_its_lag(lag):
             assert_close(run.lag_cov[1], exact.joint_cov[1, :, 2])
 
 
-def test_ragged_tracks_on_the_tuned_path():
+def test_ragged_tracks_on_the_fast_path(native):
     ys = [np.array([[2.0], [1.0]]), np.array([[1.0], [np.nan], [3.0], [2.0], [5.0]])]
-    with kf.tuning(unroll=True):
-        runs = kf.smooth(unit(), kf.Tracks(ys), lag=2)
+    runs = kf.smooth(unit(), kf.Tracks(ys), lag=2)
     for run, y in zip(runs, ys, strict=True):
         one, zero = np.ones((len(y), 1, 1)), np.zeros((len(y), 1))
         system = dict.fromkeys("FBGQHDR", one) | {"c": zero, "d": zero, "m0": zero[0], "P0": one[0]}

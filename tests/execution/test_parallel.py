@@ -1,4 +1,4 @@
-"""Parallel in time, against the dense joint Gaussian and the sequential driver."""
+"""Parallel in time, against the dense joint Gaussian and the sequential method."""
 
 import jax
 import jax.numpy as jnp
@@ -105,8 +105,7 @@ def test_a_wide_prior_in_float32(float32):
 def test_the_gradient_lowers_for_cuda_with_no_loop_over_time():
     def score(q, y):
         model = unit(F=np.eye(2), Q=q, H=[1, 2], mean=[0, 0])
-        with kf.tuning(unroll=True):
-            return kf.smooth(model, y, method=kf.Parallel()).mean.sum()
+        return kf.smooth(model, y, method=kf.Parallel()).mean.sum()
 
     export = jax.export.export(jax.jit(jax.grad(score)), platforms=["cuda"])
     text = export(1.0, np.ones(4)).mlir_module()

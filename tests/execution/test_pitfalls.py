@@ -50,12 +50,10 @@ def test_a_scalar_covariance_fills_only_the_diagonal():
 
 
 @pytest.mark.usefixtures("float32")
-@pytest.mark.parametrize("unroll", [False, True])
-def test_a_wide_prior_in_float32(unroll):
+def test_a_wide_prior_in_float32(either_path):
     model = unit(Q=0, cov=1e8)
-    with kf.tuning(unroll=unroll):
-        assert_close(scalars(kf.filter(model, [0, 2])), np.array([[0, 1], [1, 0.5]]), 1e-6)
-        assert_close(scalars(kf.smooth(model, [NAN, 1, 3])), np.array([[2] * 3, [0.5] * 3]), 1e-6)
+    assert_close(scalars(kf.filter(model, [0, 2])), np.array([[0, 1], [1, 0.5]]), 1e-6)
+    assert_close(scalars(kf.smooth(model, [NAN, 1, 3])), np.array([[2] * 3, [0.5] * 3]), 1e-6)
 
 
 @pytest.mark.usefixtures("float32")

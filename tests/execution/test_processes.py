@@ -30,6 +30,7 @@ def run_pair(folder, fate):
     return [process.returncode for process in pair], errors
 
 
+@pytest.mark.slow
 def test_a_death_stops_the_other_and_the_resumed_fit_equals_one_process(tmp_path):
     # gloo listens at the address of the host's name, and JAX has no public way to change that.
     addresses = [entry[4][0] for entry in socket.getaddrinfo(socket.gethostname(), None)]

@@ -9,21 +9,15 @@ import kfjax as kf
 from tests import oracle
 from tests.oracle import as_model, assert_close, assert_same_estimates, random_system
 
-PATHS = {
-    "plain": ({"n": 3, "m": 2}, False),
-    "unrolled": ({"n": 3, "m": 2}, True),
-    "large": ({"n": 13, "m": 11, "q": 4, "steps": 4}, False),
-}
+SIZES = {"small": {"n": 3, "m": 2}, "large": {"n": 13, "m": 11, "q": 4, "steps": 4}}
 
 
-@pytest.fixture(params=PATHS)
+@pytest.fixture(params=SIZES)
 def sizes(request):
-    sizes, unroll = PATHS[request.param]
-    with kf.tuning(unroll=unroll):
-        yield sizes
+    return SIZES[request.param]
 
 
-def test_values_match_the_joint_gaussian(sizes):
+def test_values_match_the_joint_gaussian(sizes, either_path):
     for seed in range(8):
         system, y, u = random_system(seed, singular_prior=seed % 2, **sizes)
         model, exact = as_model(system), oracle.posterior(system, y, u)
@@ -37,7 +31,7 @@ def test_values_match_the_joint_gaussian(sizes):
 
 
 @pytest.mark.slow
-def test_gradients_match_the_joint_gaussian(sizes):
+def test_gradients_match_the_joint_gaussian(sizes, either_path):
     system, y, u = random_system(1, **sizes)
 
     def score(estimates):

@@ -24,7 +24,7 @@ def model_at(s, t, rows=slice(None)):
     )
 
 
-def test_two_sensors_step_by_step_match_the_joint_gaussian():
+def test_two_sensors_step_by_step_match_the_joint_gaussian(either_path):
     system, y, u = random_system(0)
     system["R"] = system["R"] * np.eye(2)
     exact, state = oracle.filtered(system, y, u), kf.init(model_at(system, 0))
@@ -69,7 +69,7 @@ def swinging(x, dt, rate):
 
 
 @pytest.mark.parametrize("method", [kf.EKF(), kf.UKF("sqrt"), kf.Gated(kf.EKF("ud"))], ids=repr)
-def test_eager_steps_and_compiled_ones_equal_the_plain_filter(method):
+def test_eager_steps_and_compiled_ones_equal_the_plain_filter(method, executions):
     model = kf.Model(
         kf.Dynamics(swinging, [0.01, 0.1], params={"rate": 2.0}, angles=[0]),
         kf.Sensor(
@@ -89,18 +89,19 @@ def test_eager_steps_and_compiled_ones_equal_the_plain_filter(method):
             state = step(state, reading)
         assert_close((state.mean, state.cov), (exact.mean[-1], exact.cov[-1]))
         assert_close(state.log_likelihood, exact.log_likelihood)
+        assert bool(executions.plain) == (step is not cycle)
 
 
 @pytest.mark.parametrize(
     "h", [jnp.log, jnp.sqrt, lambda x: 1 / (x + 1), lambda x: jnp.exp(-1e3 * x)]
 )
-def test_what_python_would_raise_for_is_a_failed_step(h):
+def test_what_python_would_raise_for_is_a_failed_step(h, native):
     model = kf.Model(unit().dynamics, kf.Sensor(lambda x: h(x), 1.0), kf.Gaussian(-1.0, 1.0))
     with pytest.warns(kf.NumericalWarning, match="update is not finite"):
         assert not kf.update(model, kf.init(model), 1.0).ok
 
 
-def test_a_float32_overflow_is_a_failed_step(float32):
+def test_a_float32_overflow_is_a_failed_step(float32, native):
     model = kf.Model(kf.LinearDynamics(1e30, 1.0), unit().sensor, kf.Gaussian(1e10, 0.0))
     with pytest.warns(kf.NumericalWarning, match="prediction is not finite"):
         assert not kf.predict(model, kf.init(model)).ok
@@ -170,7 +171,7 @@ def test_a_copy_of_a_state_carries_on(again):
     assert_close(kf.predict(model, state).cov, np.array([[1.5]]))
 
 
-def test_eager_float32_steps_keep_the_rounding_of_a_long_sum(float32):
+def test_eager_float32_steps_keep_the_rounding_of_a_long_sum(float32, native):
     model, y = unit(), np.r_[3e3, np.full(1000, 1.5e3)]
     state = kf.init(model)
     for reading in y:
@@ -178,7 +179,7 @@ def test_eager_float32_steps_keep_the_rounding_of_a_long_sum(float32):
     assert abs(state.log_likelihood - kf.log_likelihood(model, y)) <= 0.5
 
 
-def test_zeros_that_move_at_every_step_stay_right():
+def test_zeros_that_move_at_every_step_stay_right(native):
     H, y = np.random.default_rng(0).integers(0, 2, (20, 1, 4)).astype(float), np.arange(20.0)
     dynamics, prior = kf.LinearDynamics(np.eye(4), 1.0), kf.Gaussian(np.zeros(4), 1.0)
     exact = kf.filter(kf.Model(dynamics, kf.LinearSensor(kf.PerStep(H), 1.0), prior), y)

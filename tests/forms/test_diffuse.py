@@ -129,14 +129,13 @@ def test_rounding_never_passes_for_an_observation():
     assert_close(pair.log_likelihood, alone.log_likelihood - np.log(0.58) / 2)
 
 
-def test_tracks_of_a_batch_leave_the_diffuse_start_at_their_own_steps():
+def test_tracks_of_a_batch_leave_the_diffuse_start_at_their_own_steps(native):
     """With no process noise, a constant velocity is a straight line fitted by least squares."""
     dynamics = kf.LinearDynamics([[1, 1], [0, 1]], 0.0)
     model = kf.Model(dynamics, kf.LinearSensor([1, 0], 2.0), kf.Diffuse(2))
     y = np.random.default_rng(0).normal(size=(3, 6))
     y[1, :3] = y[2, 1:] = np.nan
-    with kf.tuning(unroll=True):
-        estimates = kf.filter(model, y[..., None], keep=["measurement_cov"])
+    estimates = kf.filter(model, y[..., None], keep=["measurement_cov"])
     for track, first in [(0, 0), (1, 3)]:
         line, cov = np.polyfit(np.arange(first - 5, 1), y[track, first:], 1, cov="unscaled")
         assert_close(estimates.mean[track, -1], line[::-1])

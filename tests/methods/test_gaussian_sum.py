@@ -231,15 +231,14 @@ def test_a_light_component_is_dropped_before_it_can_fail():
     assert_close((run.weights, run.mean[:, 0]), (np.array([[1, 0], [1, 0]]), np.array([4, 2])))
 
 
-def test_ragged_tracks_with_their_own_priors_on_the_tuned_path():
+def test_ragged_tracks_with_their_own_priors_on_the_fast_path(native):
     rng = np.random.default_rng(3)
     weights, means = rng.dirichlet([1, 1], 3), 2 * rng.normal(size=(3, 2))
     ys = [rng.normal(size=(n, 1)) for n in (1, 4, 3)]
     model = unit(R=kf.Mixture([0.9, 0.1], 0, [1, 30]))
     method = kf.GaussianSum(components=2)
-    with kf.tuning(unroll=True):
-        prior = kf.Mixture(kf.PerTrack(weights), kf.PerTrack(means), 0.5)
-        runs = kf.filter(with_prior(model, prior), kf.Tracks(ys), method=method)
+    prior = kf.Mixture(kf.PerTrack(weights), kf.PerTrack(means), 0.5)
+    runs = kf.filter(with_prior(model, prior), kf.Tracks(ys), method=method)
     for run, y, w, m in zip(runs, ys, weights, means, strict=True):
         state = kf.init(with_prior(model, kf.Mixture(w, m, 0.5)), method=method)
         for t, value in enumerate(y):
@@ -248,12 +247,12 @@ def test_ragged_tracks_with_their_own_priors_on_the_tuned_path():
         assert_close(run.log_likelihood, state.log_likelihood)
 
 
-def test_many_components_on_the_tuned_path_match_enumeration():
+def test_many_components_on_the_fast_path_match_enumeration(native):
     rng = np.random.default_rng(4)
     weights, means = rng.dirichlet(np.ones(5)), 2 * rng.normal(size=(5, 1))
     ys = [np.array([[0.5], [np.nan], [2.0]]), np.array([[-1.0]]), np.array([[1.0], [1e200]])]
     model = with_prior(unit(), kf.Mixture(weights, means, 1))
-    with kf.tuning(unroll=True), pytest.warns(kf.NumericalWarning, match="2 failed at step 1"):
+    with pytest.warns(kf.NumericalWarning, match="2 failed at step 1"):
         runs, scores = kf.filter(model, kf.Tracks(ys)), kf.log_likelihood(model, kf.Tracks(ys))
     assert runs.ok.tolist() == [True, True, False] and np.isnan(scores[2])
     for run, score, y in zip(runs, scores, ys[:2], strict=False):

@@ -112,11 +112,10 @@ def test_angles_are_mixed_and_smoothed_across_pi():
 
 
 @pytest.mark.slow
-def test_ragged_tracks_on_the_tuned_path_are_as_if_run_apart():
+def test_ragged_tracks_on_the_fast_path_are_as_if_run_apart(native):
     rng, model = np.random.default_rng(1), two_noises([[0.9, 0.1], [0.3, 0.7]])
     ys = [rng.normal(size=(n, 1)) for n in (1, 4, 4)]
-    with kf.tuning(unroll=True):
-        runs = kf.smooth(model, kf.Tracks(ys))
+    runs = kf.smooth(model, kf.Tracks(ys))
     for run, y in zip(runs, ys, strict=True):
         alone = kf.smooth(model, y)
         assert_same_estimates(run, alone)

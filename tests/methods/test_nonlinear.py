@@ -292,13 +292,12 @@ def test_the_ukfs_gradient_at_repeated_eigenvalues():
 
 
 @pytest.mark.slow
-def test_the_ukf_on_ragged_tracks_on_the_tuned_path_with_its_gradient():
+def test_the_ukf_on_ragged_tracks_on_the_fast_path_with_its_gradient(native):
     def score(q, y):
         model = dataclasses.replace(SWING, dynamics=kf.Dynamics(f, q * Q))
         return kf.log_likelihood(model, y, method=kf.UKF()).sum()
 
-    with kf.tuning(unroll=True):
-        value, slope = jax.jit(jax.value_and_grad(lambda q: score(q, kf.Tracks([Y, Y[:4]]))))(1.0)
+    value, slope = jax.jit(jax.value_and_grad(lambda q: score(q, kf.Tracks([Y, Y[:4]]))))(1.0)
     padded = np.stack([Y, np.where(np.arange(STEPS)[:, None] < 4, Y, np.nan)])
     assert_close(value, score(1.0, padded))
     assert_close(slope, (score(1 + 1e-5, padded) - score(1 - 1e-5, padded)) / 2e-5, 1e-7)

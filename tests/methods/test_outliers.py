@@ -140,11 +140,10 @@ def test_gradients_match_finite_differences_through_outliers_and_a_jump(kind):
     assert_close(score(p)[1], np.array(expected), 1e-5)
 
 
-def test_ragged_tracks_on_the_tuned_path_run_as_if_apart():
+def test_ragged_tracks_on_the_fast_path_run_as_if_apart(native):
     y, method = line()[1], kf.StudentT(patience=5)
     tracks = [changed(y, 9, 1e5)[:25], y + 1e3 * (np.arange(STEPS) >= 15)]
-    with kf.tuning(unroll=True):
-        together = kf.filter(moving(), kf.Tracks(tracks), method=method)
+    together = kf.filter(moving(), kf.Tracks(tracks), method=method)
     for result, track in zip(together, tracks, strict=True):
         padded = np.r_[track, np.full(STEPS - len(track), np.nan)]
         apart = kf.filter(moving(), padded, method=method)

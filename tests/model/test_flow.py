@@ -157,8 +157,7 @@ def test_the_result_does_not_depend_on_units():
     assert_close(run(1e-4), run(1e6), 1e-6)
 
 
-def test_ragged_tracks_on_the_tuned_path_in_float32(float32):
+def test_ragged_tracks_on_the_fast_path_in_float32(float32, native):
     tracks = kf.Tracks([READINGS, READINGS[:2]], times=[TIMES, TIMES[:2]])
-    with kf.tuning(unroll=True):
-        result = kf.filter(oscillator(), tracks)
+    result = kf.filter(oscillator(), tracks)
     assert_same_estimates(result, kf.filter(oscillator(exact=True), tracks), 1e-3)
