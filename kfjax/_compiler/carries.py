@@ -73,7 +73,7 @@ class Carry:
         return results
 
     def _recalled(self, findings: Any) -> list[Value]:
-        """The first values, with the variables of an earlier loop in the places where it had any."""
+        """The first values, with the variables of an earlier loop wherever it had any."""
         loop, values, in_memory = findings
         guesses = []
         for i, (first, old) in enumerate(zip(self._first, values, strict=True)):

@@ -1,14 +1,16 @@
 """Scans, while loops and branches, each with its reverse-mode derivative.
 
 The derivative of a loop keeps the carry of each round on a tape, and computes the rest of the round
-again. A lane that a branch or a round does not concern is masked in both directions, so that no
-track's result or derivative depends on the others in its block.
+again, except for the results of while loops, which it keeps too. A lane that a branch or a round
+does not concern is masked in both directions, so that no track's result or derivative depends on
+the others in its block.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from kfjax._compiler import arrays
@@ -89,6 +91,42 @@ class _Adjoint:
 
 
 @dataclasses.dataclass
+class _Outcomes:
+    """The results of the while loops directly within a scan's body, in the order of the loops.
+
+    Each is the last carry, followed by the number of rounds. They are collected as the body is
+    read, and handed back when reverse mode reads it again.
+    """
+
+    results: list[list[Value]]
+    are_known: bool
+
+    @staticmethod
+    def of_current_scope(graph: Graph) -> "_Outcomes | None":
+        return graph.memo.get((_Outcomes, graph.scope))
+
+    @contextlib.contextmanager
+    def in_current_scope(self, graph: Graph) -> Iterator[None]:
+        graph.memo[_Outcomes, graph.scope] = self
+        yield
+        del graph.memo[_Outcomes, graph.scope]
+
+
+class _Tape(NamedTuple):
+    """Reads what a scan has stored of each round."""
+
+    carry: list[Callable[[Node], Value]]
+    outcomes: list[list[Callable[[Node], Value]]]
+
+    @staticmethod
+    def of(series: Series, i: Node, carry: Carry, outcomes: _Outcomes) -> "_Tape":
+        write = functools.partial(series.write, i)
+        return _Tape(
+            list(map(write, carry.values)), [list(map(write, x)) for x in outcomes.results]
+        )
+
+
+@dataclasses.dataclass
 class Scan:
     """`lax.scan`. The arguments of `body` are the constants, the carry, and a row of each series.
 
@@ -112,22 +150,22 @@ class Scan:
         graph, count = self.graph, len(self.first)
         has_checkpoints = graph.checkpoints and size_of((self.length,)) == math.inf
         outputs = Series(graph, self.length)
-        tape = Series(graph, self.length, SEGMENT if has_checkpoints else 1)
-        stacks, taped = [], []
+        series = Series(graph, self.length, SEGMENT if has_checkpoints else 1)
+        stacks, tape = [], _Tape([], [])
         with graph.loop(self._rounds) as i:
-            carry, rows = self._forward(i, self.first)
+            carry, rows, outcomes = self._forward(i, self.first)
             for position, row in enumerate(rows, count):
                 stacks.append(outputs.stack(self._row(i), row))
                 if position in sinks:
                     sinks[position](self._row(i), row)
             if any(self.active) and has_checkpoints:
                 with graph.branch(i.apply("rem", SEGMENT).apply("eq", 0)):
-                    taped = [tape.write(i / SEGMENT, x) for x in carry.values]
+                    tape = _Tape.of(series, i / SEGMENT, carry, _Outcomes([], are_known=False))
             elif any(self.active):
-                taped = [tape.write(i, x) for x in carry.values]
+                tape = _Tape.of(series, i, carry, outcomes)
         values = carry.final() + [stack() for stack in stacks]
         active = [any(self.active) and is_real(x) for x in values]
-        return Linearised(values, active, functools.partial(self._pullback, taped, has_checkpoints))
+        return Linearised(values, active, functools.partial(self._pullback, tape, has_checkpoints))
 
     def written_out(self) -> Linearised:
         """The same without a loop, so that whatever is constant in a row folds away."""
@@ -162,19 +200,19 @@ class Scan:
         rows = [arrays.row_of(self.graph, x, self._row(i)) for x in self.series]
         return self.body([*self.constants, *carry, *rows], active)
 
-    def _forward(self, i: Node, first: list[Value]) -> tuple[Carry, list[Value]]:
-        """The body of the loop that is open: its carry, and its outputs."""
+    def _forward(self, i: Node, first: list[Value]) -> tuple[Carry, list[Value], _Outcomes]:
+        """The body of the loop that is open: its carry, its outputs, and those of its own loops."""
 
-        def advance(values: list[Value]) -> tuple[list[Value], list[Value]]:
-            results = self._step(i, values, [False] * len(self.active)).values
-            return results[: len(first)], results[len(first) :]
+        def advance(values: list[Value]) -> tuple[list[Value], tuple[list[Value], _Outcomes]]:
+            outcomes = _Outcomes([], are_known=False)
+            with outcomes.in_current_scope(self.graph):
+                results = self._step(i, values, [False] * len(self.active)).values
+            return results[: len(first)], (results[len(first) :], outcomes)
 
         carry = Carry(self.graph, first, self.key)
-        return carry, carry.solve(advance)[1]
+        return carry, *carry.solve(advance)[1]
 
-    def _pullback(
-        self, taped: list[Callable[[Node], Value]], has_checkpoints: bool, given: Cotangents
-    ) -> Cotangents:
+    def _pullback(self, taped: _Tape, has_checkpoints: bool, given: Cotangents) -> Cotangents:
         graph, count, fixed = self.graph, len(self.first), len(self.constants)
         carried = [*self.active[:fixed], *map(is_real, self.first)]
         active = carried + self.active[fixed + count :]
@@ -182,11 +220,14 @@ class Scan:
         of_rows = Series(graph, self.length)
         stacks: dict[int, Callable[[], Value]] = {}
 
-        def sweep(start: Node, rounds: Node, tape: Any, values: list[Value]) -> list[Value]:
+        def sweep(start: Node, rounds: Node, tape: _Tape, values: list[Value]) -> list[Value]:
             """Undo the rounds from `start` on, whose carries are on this tape."""
             with graph.loop(rounds) as k:
                 i = rounds - 1 - k
-                step = self._step(start + i, [read(i) for read in tape], active)
+                known = _Outcomes([[read(i) for read in x] for x in tape.outcomes], are_known=True)
+                with known.in_current_scope(graph):
+                    step = self._step(start + i, [read(i) for read in tape.carry], active)
+                assert not known.results
                 row = self._row(start + i)
                 of_outputs = [
                     x if x is None else arrays.row_of(graph, x, row) for x in given[count:]
@@ -205,10 +246,10 @@ class Scan:
                 segment = segments - 1 - k
                 start = segment * SEGMENT
                 rounds = (self._rounds - start).apply("min", SEGMENT)
-                first, tape = [read(segment) for read in taped], Series(graph, SEGMENT)
+                first, series = [read(segment) for read in taped.carry], Series(graph, SEGMENT)
                 with graph.loop(rounds) as i:
-                    again, _ = self._forward(start + i, first)
-                    refilled = [tape.write(i, x) for x in again.values]
+                    again, _, outcomes = self._forward(start + i, first)
+                    refilled = _Tape.of(series, i, again, outcomes)
                 carry = Carry(graph, values, (self.key, "segments", *carried))
                 carry.solve(lambda values: (sweep(start, rounds, refilled, values), None))
             return carry.final()
@@ -248,15 +289,29 @@ def while_loop(
         values = [_select(graph, running, a, b) for a, b in zip(inner.values, carry, strict=True)]
         return Linearised(values, inner.active, pullback)
 
+    outcomes = _Outcomes.of_current_scope(graph)
+    known: Any = outcomes.results.pop(0) if outcomes and outcomes.are_known else None
+    # If the results are known, the last round need not be run to fill the tape.
+    trips = (limit or _UNBOUNDED) if known is None else known[-1][()] - 1
     tape, taped = Series(graph, limit), []
-    enter = graph.across_lanes("or", unfinished(first))
-    with graph.loop(limit or _UNBOUNDED, enter) as counter:
+    with graph.loop(trips, graph.across_lanes("or", unfinished(first))) as counter:
         carry = Carry(graph, first, key)
         following, _ = carry.solve(lambda x: (step(x, [False] * len(active)).values, None))
-        graph.scope.repeat = graph.across_lanes("or", unfinished(following))
+        if known is None:
+            graph.scope.repeat = graph.across_lanes("or", unfinished(following))
         if limit is not None and any(active):
             taped = [tape.write(counter, x) for x in carry.values]
-    values, rounds = carry.final(), graph.final(counter)
+    last = carry.final()
+    values, rounds = (last, graph.final(counter)) if known is None else (known[:-1], known[-1][()])
+    if outcomes and not outcomes.are_known:
+        outcomes.results.append([*values, array_of([rounds], ())])
+
+    def carry_before(k: Node) -> list[Value]:
+        """That of the round which is k from the last."""
+        stored = [read(rounds - 1 - k) for read in taped]
+        if known is None:
+            return stored
+        return [_select(graph, k.apply("eq", 0), a, b) for a, b in zip(last, stored, strict=True)]
 
     def pullback(given: Cotangents) -> Cotangents:
         if limit is None:
@@ -265,7 +320,7 @@ def while_loop(
         adjoint = _Adjoint(graph, [*constants, *first], carried, fixed)
         start = adjoint.first(given)
         with graph.loop(rounds) as k:
-            again = step([read(rounds - 1 - k) for read in taped], carried)
+            again = step(carry_before(k), carried)
             carry = Carry(graph, start, (key, "adjoint", *carried))
             carry.solve(lambda values: adjoint.undo(values, again, []))
         return adjoint.unpacked(carry.final())

@@ -281,9 +281,10 @@ class _Writer:
         self._globals.setdefault(
             name, f"declare double @{name}({', '.join(['double'] * len(args))})"
         )
+        parameters = ", ".join(f"{kind} %a{k}" for k in numbers)
         taken = "\n".join(f"%x{k} = extractelement {kind} %a{k}, i32 %i" for k in numbers)
         self._globals[f"{name}.{lanes}"] = f"""
-            define internal {kind} @{name}.{lanes}({", ".join(f"{kind} %a{k}" for k in numbers)}) #0 {{
+            define internal {kind} @{name}.{lanes}({parameters}) #0 {{
             entry:
               br label %lane
             lane:

@@ -40,7 +40,9 @@ def transpose(x: Value, permutation: Sequence[int]) -> Value:
     return Indexed(shape, x.dtype, load, False, x.scope)
 
 
-def _by_squares(graph: Graph, x: Indexed, permutation: Sequence[int], row: int, column: int) -> Indexed:
+def _by_squares(
+    graph: Graph, x: Indexed, permutation: Sequence[int], row: int, column: int
+) -> Indexed:
     """The transposed copy, a square of vectors at a time. `row` and `column` are axes of x."""
     result = arrays.allocate(graph, tuple(x.shape[axis] for axis in permutation), x.dtype, False)
     lanes = arrays.run_length(graph, min(x.shape[row], x.shape[column]))
