@@ -7,15 +7,19 @@ import numpy as np
 
 from kfjax._model.arrays import is_traced
 from kfjax._model.places import Place
+from kfjax._numerics.linalg import diagonal
 
 
 class Pattern(NamedTuple):
     shape: tuple[int, ...]
     nonzero: bytes
     ones: bool  # whether every entry that is not zero is one
+    as_diagonal: bool  # whether it becomes a vector, as the R of independent readings does
 
     def impose(self, matrix: Any) -> Any:
         nonzero = np.frombuffer(self.nonzero, bool).reshape(self.shape)
+        if self.as_diagonal:
+            return jnp.where(nonzero.diagonal(), diagonal(matrix), 0)
         return nonzero.astype(matrix.dtype) if self.ones else jnp.where(nonzero, matrix, 0)
 
 
@@ -36,4 +40,5 @@ def pattern_of(place: Place, value: Any) -> Pattern | None:
     if nonzero.all():
         return None
     ones = place.kind == "selector" and bool((value == nonzero).all())
-    return Pattern(nonzero.shape, nonzero.tobytes(), ones)
+    is_diagonal = len(nonzero) > 1 and np.array_equal(nonzero, np.diag(nonzero.diagonal()))
+    return Pattern(nonzero.shape, nonzero.tobytes(), ones, is_diagonal and place.name == "sensor.R")
