@@ -249,8 +249,11 @@ def write(
             graph.store(*address(graph, target, place(tuple(map(graph.operand, at)))), x[at])
         return
     x = indexed(graph, x)
-    with each_index(graph, x.shape, vectorised=not target.varying) as index:
+
+    def store(index: Index) -> None:
         graph.store(*address(graph, target, place(index)), x.at(index))
+
+    for_each(graph, x.shape, store, vectorised=not target.varying)
 
 
 def stored(graph: Graph, x: Value) -> Indexed:
@@ -287,16 +290,37 @@ def tiles(graph: Graph, n: Any, size: int) -> Iterator[Node]:
 
 
 @contextlib.contextmanager
-def each_index(graph: Graph, shape: Shape, *, vectorised: bool) -> Iterator[Index]:
-    """Loops over an array. If `vectorised`, some elements may be visited twice."""
-    innermost = max((axis for axis, n in enumerate(shape) if n != 1), default=None)
+def each_index(graph: Graph, shape: Shape) -> Iterator[Index]:
+    """Loops over the elements of an array, one at a time."""
     with contextlib.ExitStack() as loops:
-        index = []
-        for axis, n in enumerate(shape):
-            lanes = run_length(graph, n) if vectorised and axis == innermost else 1
-            start = loops.enter_context(tiles(graph, n, lanes))
-            index.append(ramp(graph, start, 1, lanes) if lanes > 1 else start)
-        yield tuple(index)
+        yield tuple([loops.enter_context(tiles(graph, n, 1)) for n in shape])
+
+
+def for_each_run(graph: Graph, shape: Shape, body: Callable[[Index], None]) -> None:
+    """The same a vector at a time, so that some elements may be visited twice."""
+    axis = max((axis for axis, n in enumerate(shape) if n != 1), default=None)
+    if axis is None or run_length(graph, shape[axis]) == 1:
+        with each_index(graph, shape) as index:
+            return body(index)
+    n, lanes = shape[axis], run_length(graph, shape[axis])
+    with each_index(graph, (*shape[:axis], 1, *shape[axis + 1 :])) as outer:
+
+        def visit(start: Node) -> None:
+            body((*outer[:axis], ramp(graph, start, 1, lanes), *outer[axis + 1 :]))
+
+        if n <= 2 * lanes:  # a loop would take longer, to compile and to run
+            for start in dict.fromkeys([0, n - lanes]):
+                visit(graph.operand(start))
+        else:
+            with tiles(graph, n, lanes) as start:
+                visit(start)
+
+
+def for_each(graph: Graph, shape: Shape, body: Callable[[Index], None], vectorised: bool) -> None:
+    if vectorised:
+        return for_each_run(graph, shape, body)
+    with each_index(graph, shape) as index:
+        body(index)
 
 
 def row_of(graph: Graph, x: Value, i: Node) -> Value:

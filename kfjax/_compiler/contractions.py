@@ -54,22 +54,38 @@ def reduced(graph: Graph, op: str, x: Value, axes: Sequence[int], dtype: np.dtyp
             return x.at(tuple(at[axis] for axis in range(len(x.shape))))
         axis, n = remaining[0], x.shape[remaining[0]]
         lanes = arrays.run_length(graph, n) if axis == last else 1
+
+        def term(i: Node) -> Node:
+            if lanes == 1:
+                return along(remaining[1:], at | {axis: i})
+            index = ramp(graph, (i * lanes).apply("min", n - lanes), 1, lanes)
+            found = along(remaining[1:], at | {axis: index})
+            is_new = n % lanes == 0 or i.equals(0)
+            return found if is_new else (index >= i * lanes).select(found, identity)
+
+        if lanes > 1 and n <= 2 * lanes:
+            terms = [term(graph.operand(i)) for i in range(-(-n // lanes))]
+            return over_lanes(functools.reduce(lambda a, b: a.apply(op, b), terms), lanes)
         with graph.loop(arrays.extent(graph, n if lanes == 1 else -(-n // lanes))) as i:
-            index = i
-            if lanes > 1:
-                index = ramp(graph, (i * lanes).apply("min", n - lanes), 1, lanes)
-            term = along(remaining[1:], at | {axis: index})
-            if lanes > 1:
-                term = (index >= i * lanes).select(term, identity)
-            total = graph.carry(identity, term.lanes)
-            graph.assign(total, total.apply(op, term))
-        return graph.across_lanes(op, graph.final(total)) if lanes > 1 else graph.final(total)
+            found = term(i)
+            total = graph.carry(identity, found.lanes)
+            graph.assign(total, total.apply(op, found))
+        return over_lanes(graph.final(total), lanes) if lanes > 1 else graph.final(total)
+
+    def over_lanes(total: Node, lanes: int) -> Node:
+        """A term that is the same all along the axis has only one lane, but stands for all."""
+        if total.lanes == 1:
+            return functools.reduce(lambda a, b: a.apply(op, b), [total] * lanes)
+        return graph.across_lanes(op, total)
 
     with graph.inside(graph.placement([x.scope])):
         result = arrays.allocate(graph, shape, dtype, x.varying)
-        with arrays.each_index(graph, shape, vectorised=last in kept) as index:
+
+        def store(index: Index) -> None:
             total = along(sorted(axes), dict(zip(kept, index, strict=True)))
             graph.store(*arrays.address(graph, result, index), total)
+
+        arrays.for_each(graph, shape, store, vectorised=last in kept)
     return result
 
 

@@ -80,7 +80,7 @@ def _scattered(
             graph, x.shape, arrays.dtype_of(x), any(map(arrays.is_varying, used))
         )
         arrays.write(graph, whole, x)
-        with arrays.each_index(graph, updates.shape, vectorised=False) as at:
+        with arrays.each_index(graph, updates.shape) as at:
             index, within = locate(at)
             address = arrays.address(graph, whole, index)
             graph.store(*address, combined(graph.reload(*address), at, within))

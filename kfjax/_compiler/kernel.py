@@ -225,7 +225,7 @@ class _Block:
         with graph.branch(graph.parameter("block").apply("eq", 0)), graph.loop(size) as i:
             graph.store(buffer, start + i, zero)
         x = arrays.indexed(graph, x)
-        with arrays.each_index(graph, x.shape, vectorised=False) as index:
+        with arrays.each_index(graph, x.shape) as index:
             total = graph.across_lanes(
                 "add", (self._lane < self._count).select(x.element(index), zero)
             )

@@ -48,7 +48,7 @@ def _by_squares(
     lanes = arrays.run_length(graph, min(x.shape[row], x.shape[column]))
     others = tuple(1 if axis in (row, column) else n for axis, n in enumerate(x.shape))
     with (
-        arrays.each_index(graph, others, vectorised=False) as outer,
+        arrays.each_index(graph, others) as outer,
         arrays.tiles(graph, x.shape[row], lanes) as i,
         arrays.tiles(graph, x.shape[column], lanes) as j,
     ):
