@@ -171,3 +171,15 @@ def test_the_log_of_a_product_that_is_out_of_range(dtype):
         value, slopes = jax.value_and_grad(log_product)(jnp.array(x, dtype))
         np.testing.assert_allclose(value, np.log(x).sum(), rtol=1e-6)
         np.testing.assert_allclose(slopes, 1 / np.array(x), rtol=1e-6)
+
+
+def test_a_diagonal_matrix_is_collapsed_as_its_diagonal_is():
+    s, y, u = system()
+    plans = [
+        kf.execution_plan(kf.log_likelihood, model, y, inputs=u)
+        for model in (oracle.as_model(dense(s)), as_model(s))
+    ]
+    of_matrix, of_vector = (plan.runs[0].operations for plan in plans)
+    assert of_matrix == pytest.approx(of_vector, rel=0.01)
+    found = kf.log_likelihood(oracle.as_model(dense(s)), y, inputs=u)
+    oracle.assert_close(found, oracle.posterior(dense(s), y, u).log_likelihood)
