@@ -197,8 +197,11 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_tracks(either_path):
 
     few, many = (jax.ShapeDtypeStruct((n, 10_000, 1), float) for n in (4096, 8192))
     data = 8 * 4096 * 10_000
-    assert temporaries(gradient, few) < 0.2 * data
-    assert temporaries(gradient, many) - temporaries(gradient, few) < 0.001 * data
+    small, large = temporaries(gradient, few), temporaries(gradient, many)
+    # Before JAX 0.12, XLA makes one copy of the input of a plain program.
+    copies = bool(either_path.plain) and jax.__version_info__ < (0, 12)
+    assert small < (copies + 0.2) * data
+    assert large - small < (copies + 0.001) * data
 
 
 def test_runs_work_inside_vmap(either_path):
