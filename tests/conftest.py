@@ -104,3 +104,11 @@ def reference(executions, quick_compilation):
 def either_path(request):
     """Runs the test on native kernels, and again as plain JAX among the slow tests."""
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(params=[False, True])
+def unroll(request):
+    """Each value for `tuning`. With True, the test fails unless it ran on native kernels."""
+    if request.param:
+        request.getfixturevalue("native")
+    return request.param

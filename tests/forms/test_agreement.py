@@ -85,8 +85,10 @@ def extended(form, unroll=False):
 
 
 @pytest.mark.parametrize("form", ["sqrt", "ud", "information"])
-def test_extended_filter_on_the_tuned_path(form):
-    assert_same_estimates(extended(form, unroll=True), extended("joseph"))
+def test_extended_filter_on_the_tuned_path(form, request):
+    expected = extended("joseph")
+    request.getfixturevalue("native")
+    assert_same_estimates(extended(form, unroll=True), expected)
 
 
 @pytest.mark.parametrize(

@@ -25,10 +25,10 @@ class Folding(kf.EKF):
         return given._replace(A=jnp.nan_to_num(given.A, posinf=0))
 
 
-@pytest.fixture(params=[(None, False), (None, True), (False, False), (False, True)], ids=str)
-def faults(request):
+@pytest.fixture(params=[False, True], ids=["eager", "jit"])
+def faults(request, unroll):
     """Runs a model whose second state is exactly zero, with no variance."""
-    unroll, jitted = request.param
+    jitted = request.param
 
     def of(f, h, y, method):
         model = kf.Model(kf.Dynamics(f, [1, 0]), kf.Sensor(h, 1), kf.Gaussian([1, 0], [1, 0]))

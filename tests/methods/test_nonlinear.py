@@ -238,7 +238,6 @@ def test_sigma_points_count_the_turns_that_a_function_wraps_away(method):
     assert_close((result.mean[:, 1, 0], result.cov[:, 1, 0, 0]), (mean + gain * (2 - mean), gain))
 
 
-@pytest.mark.parametrize("unroll", [False, True])
 def test_sigma_points_follow_an_angle_that_is_turns_from_its_tangent(unroll):
     def turn(x):
         return x + 0.5 * jnp.sin(x)
@@ -274,7 +273,6 @@ def test_the_ukf_on_the_unit_model():
     assert_close((result.mean[1, 0], result.cov[1, 0, 0]), (2, 2 / 3))
 
 
-@pytest.mark.parametrize("unroll", [False, True])
 def test_sigma_points_keep_a_variance_beside_a_large_mean_in_float32(float32, unroll):
     for variance in (1.0, 0.3, 1e-8, 0.0):
         model = identity_model([1e5, -131072.0], variance, Q=0)

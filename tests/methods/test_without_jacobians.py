@@ -71,7 +71,10 @@ def test_sigma_points_and_simulation_need_only_values(sin, method):
 @pytest.mark.parametrize(
     ("sin", "unroll"), [(reverse_only, True), pytest.param(integrated, False, marks=SLOW)]
 )
-def test_reverse_mode_passes_through_a_custom_vjp(sin, unroll):
+def test_reverse_mode_passes_through_a_custom_vjp(sin, unroll, request):
+    if unroll:
+        request.getfixturevalue("native")
+
     def score(stiffness, sin):
         return kf.log_likelihood(pendulum(sin, stiffness), Y, method=kf.UKF()).sum()
 
