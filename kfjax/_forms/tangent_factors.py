@@ -75,7 +75,7 @@ class TangentFactor(NamedTuple):
         both = TangentFactor(
             jnp.hstack([x.C, e.C]), jnp.hstack([x.w, e.w]), x.remainder + e.remainder
         )
-        return _squared_up(both)
+        return _squared_up(both, jnp.hstack([abs(A) @ abs(self.C), e.C]) ** 2 @ both.w)
 
     def condition(self, known: Conditioned, H: Float[Array, "m n"], noise: Noise) -> Conditioned:
         """A `known` update, with the derivatives of every order that its equations imply.
@@ -101,13 +101,18 @@ class TangentFactor(NamedTuple):
 
         kept = self.remainder - K @ HE
         remainder = kept + (K @ e.remainder - kept @ H.T) @ K.T
-        after = _squared_up(TangentFactor(left - slope @ whitened, w, remainder))
+        after = _squared_up(TangentFactor(left - slope @ whitened, w, remainder), error**2 @ w)
         return Conditioned(after, K, correction @ W, s, fault)
 
 
 @jax.jit
-def _squared_up(factor: TangentFactor) -> TangentFactor:
-    """With as many columns as rows, by modified Gram-Schmidt against constant rows."""
+def _squared_up(factor: TangentFactor, scales: Float[Array, " n"]) -> TangentFactor:
+    """With as many columns as rows, by modified Gram-Schmidt against constant rows.
+
+    `scales` are the squares of what each row was summed from. A row that is only the rounding of
+    those has no direction, and is no pivot.
+    """
+    floors = float(jnp.finfo(scales.dtype).eps) ** 1.6 * lax.stop_gradient(scales)
     C, w, remainder = factor
     rolled = len(C) > SMALL
     index = (jnp if rolled else np).arange(len(C))
@@ -116,6 +121,7 @@ def _squared_up(factor: TangentFactor) -> TangentFactor:
         (j,) = row
         direction = lax.stop_gradient(C)[j]
         weight = direction @ (w * direction)
+        weight = jnp.where(weight <= floors[j], 0, weight)
         column = C @ safe_divide(w * direction, weight)
         C = C - jnp.outer(column, direction)
         return jnp.where((index == j)[:, None], shadow(C), C), (column, weight)
