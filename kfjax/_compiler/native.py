@@ -24,7 +24,7 @@ _MOST_LANES = 64
 # Bytes of one array for a block of tracks. A step with larger ones would leave the cache, and the
 # rows of one track's matrices make better use of the lanes.
 _LARGEST_IN_LANES = 1 << 16
-_SMALL_STEP = 2000  # operations; the processor overlaps two such only if they are interleaved
+_SMALL_STEP = 1000  # operations; the processor overlaps two such only if they are interleaved
 
 
 class Batch(NamedTuple):
@@ -164,7 +164,7 @@ def _lanes(operations: Operations, register: int) -> int:
     registers = 2 if shared + own < _SMALL_STEP else 1
     while registers * own < shared and 2 * registers * register <= _MOST_LANES:
         registers *= 2
-    return int(os.environ.get("KL", 0)) or registers * register
+    return registers * register
 
 
 def _aligned_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
