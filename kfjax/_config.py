@@ -196,7 +196,7 @@ class Tuning:
     devices: tuple[object, ...] = ()
 
 
-# Part of the key of each of JAX's caches, so that it also reaches a function that has been compiled.
+# Part of the key of each of JAX's caches, so it also reaches a function that has been compiled.
 _tuning: Any = jax.make_user_context(default_value=Tuning())
 
 

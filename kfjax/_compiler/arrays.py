@@ -245,8 +245,8 @@ def write(
 ) -> None:
     """Store each element of x at its `place` in an array in memory."""
     if not isinstance(x, Indexed) and x.size <= graph.largest:
-        for at in np.ndindex(x.shape):
-            graph.store(*address(graph, target, place(tuple(map(graph.operand, at)))), x[at])
+        for at, node in zip(np.ndindex(x.shape), x.flat, strict=True):
+            graph.store(*address(graph, target, place(tuple(map(graph.operand, at)))), node)
         return
     x = indexed(graph, x)
 

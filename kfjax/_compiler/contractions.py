@@ -108,7 +108,8 @@ def _dot_general(graph: Graph, eqn: JaxprEqn, a: Value, b: Value) -> Value:
         groups = (batch, summed, free) if matrices else (batch, free, summed)
         sizes = tuple(math.prod(x.shape[axis] for axis in group) for group in groups)
         matrices.append(reshape(graph, transpose(x, list(itertools.chain(*groups))), sizes))
-    return reshape(graph, _product(graph, *matrices, dtype), shape)
+    left, right = matrices
+    return reshape(graph, _product(graph, left, right, dtype), shape)
 
 
 def _sparsity_pattern(x: Value) -> np.ndarray:

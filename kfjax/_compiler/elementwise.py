@@ -111,8 +111,8 @@ def _sparse(
             broadcast(graph, x, shape) if isinstance(x, Indexed) else np.broadcast_to(x, shape)
             for x in args
         ]
-        for at in np.ndindex(shape):
-            if not found[at].is_constant:
+        for at, result in zip(np.ndindex(shape), results, strict=True):
+            if not result.is_constant:
                 index = tuple(map(graph.operand, at))
                 found[at] = function(*(element(graph, x, index) for x in whole))
     return found

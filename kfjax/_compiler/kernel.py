@@ -212,7 +212,9 @@ class _Block:
 
         def of_lane(lane: Node) -> Value:
             own = {node: load(staged, (graph.operand(i),), lane) for node, i in numbers.items()}
-            return arrays.array_of([own.get(node, node) for node in x.flat], x.shape)
+            return arrays.array_of(
+                [own[node] if node.lanes > 1 else node for node in x.flat], x.shape
+            )
 
         return of_lane
 

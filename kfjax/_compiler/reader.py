@@ -20,7 +20,7 @@ from kfjax._compiler.contractions import CONTRACTIONS
 from kfjax._compiler.control import Body, Cotangents, Linearised, Sink
 from kfjax._compiler.decompositions import DECOMPOSITIONS
 from kfjax._compiler.elementwise import add, elementwise
-from kfjax._compiler.graph import TYPES, Graph, Node, Unsupported
+from kfjax._compiler.graph import BOOL, TYPES, Graph, Node, Unsupported
 from kfjax._compiler.indexing import INDEXING, scatter
 from kfjax._compiler.moves import MOVES, is_key, result_type
 from kfjax._compiler.scalars import ELEMENTWISE
@@ -224,7 +224,7 @@ def _evaluate(graph: Graph, equation: _Equation, args: list[Value]) -> list[Valu
     if len(eqn.outvars) == 1 and 0 in shape:
         return [arrays.empty(graph, shape)]
     if equation.is_shadow or dtype == jax.dtypes.float0:
-        return [arrays.full(graph, shape, graph.constant(0, dtype if dtype in TYPES else bool))]
+        return [arrays.full(graph, shape, graph.constant(0, dtype if dtype in TYPES else BOOL))]
     if name in ELEMENTWISE:
         function = functools.partial(ELEMENTWISE[name], eqn.params)
         if name in ("mul", "div") and _has_literal_zero(eqn):
@@ -233,7 +233,7 @@ def _evaluate(graph: Graph, equation: _Equation, args: list[Value]) -> list[Valu
     if name == "scatter" and eqn.params["update_jaxpr"] is not None:
         return [scatter(functools.partial(_applied, graph, eqn), graph, eqn, *args)]
     if name in RULES:
-        found = RULES[name](graph, eqn, *args)
+        found: Any = RULES[name](graph, eqn, *args)
         return found if eqn.primitive.multiple_results else [found]
     if name in DECOMPOSITIONS:
         return read(graph, decomposition_of(signature_of(eqn)), args)

@@ -1,4 +1,4 @@
-"""What of a graph is live, and where its buffers lie in each thread's scratch memory."""
+"""What of a graph is live, in what order, and where its buffers lie in scratch memory."""
 
 import collections
 import dataclasses
@@ -177,8 +177,9 @@ def sink_single_uses(graph: Graph, live: set) -> None:
         if not isinstance(node, Node) or node.op in ACCESSES or len(set(users[node])) != 1:
             return False
         user = users[node][0]
-        is_statement = isinstance(user, Node) and user.op not in ("carry", "result")
-        return is_statement and user.scope is node.scope
+        if not isinstance(user, Node) or user.op in ("carry", "result"):
+            return False
+        return user.scope is node.scope
 
     for scope in [graph.root, *(x for x in live if isinstance(x, Scope) and x.depth)]:
         ordered: list[Node | Scope] = []

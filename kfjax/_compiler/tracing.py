@@ -59,7 +59,7 @@ def vjp_of(signature: Signature, active: tuple[bool, ...], given: tuple[bool, ..
         moving = [x for x, is_active in zip(args, active, strict=True) if is_active]
         return jax.vjp(functools.partial(differentiated, args), moving)[1](cotangents)
 
-    results = jax.make_jaxpr(signature)(*signature.types).out_avals
+    results: Any = jax.make_jaxpr(signature)(*signature.types).out_avals
     cotangents = [
         jax.ShapeDtypeStruct(aval.shape, aval.dtype)
         for aval, is_given in zip(results, given, strict=True)
