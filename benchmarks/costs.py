@@ -94,8 +94,7 @@ def tiny():
 def gradient_memory():
     def temporaries(function, tracks, steps):
         y = jax.ShapeDtypeStruct((tracks, steps, 2), float)
-        size = function.lower(EKF4.params, y).compile().memory_analysis().temp_size_in_bytes
-        return size * (jax.local_device_count() if function is ours and tracks > 1 else 1)
+        return function.lower(EKF4.params, y).compile().memory_analysis().temp_size_in_bytes
 
     each = jax.vmap(lambda p, y: dynamax_ekf(EKF4, [])(p, y).marginal_loglik, (None, 0))
     ours, peer = gradient_of(EKF4), jax.jit(jax.value_and_grad(lambda p, y: each(p, y).sum()))
