@@ -176,7 +176,7 @@ class Graph:
         self._stack = [self.root]
         self._nodes: dict[Hashable, Node] = {}
         self._count = 0
-        self.steps = self.parameter("steps")
+        self.steps = self.parameter("longest")
 
     def count(self) -> int:
         self._count += 1

@@ -15,6 +15,7 @@ import numpy as np
 
 from kfjax._compiler import llvm, machine, runtime, schedule
 from kfjax._compiler.kernel import LAYOUT_ARRAYS, Function, Port, Variant, build
+from kfjax._compiler.runtime import JobSizes
 from kfjax._compiler.schedule import ALIGNMENT, Operations
 from kfjax._config import allowed_cores
 
@@ -105,17 +106,18 @@ class Kernel:
         work = sum(self.operations) * batch.rows // self.lanes
         return max(1, min(allowed_cores(), self.chunks(batch), work // _WORTH_A_THREAD))
 
-    def _sizes(self, batch: Batch) -> list[int]:
-        """In the order of `runtime.SIZES`."""
+    def sizes(self, batch: Batch) -> JobSizes:
         scratch = self._scratch.size(batch.longest)
-        return [batch.tracks, batch.longest, self.chunks(batch), self.threads(batch), scratch]
+        return JobSizes(
+            batch.tracks, batch.longest, self.chunks(batch), self.threads(batch), scratch
+        )
 
     def call(self, batch: Batch, args: Sequence[Any], results: Sequence[Any]) -> list[jax.Array]:
         """As one foreign call in a JAX program. `results` are the types of the outputs."""
         code = self.load()
         _register(code.name, code.handler)
-        sizes = self._sizes(batch)
-        size = runtime.job_size(self._arguments) + sizes[-2] * sizes[-1]
+        sizes = self.sizes(batch)
+        size = runtime.job_size(self._arguments) + sizes.threads * sizes.scratch_size
         workspace = jax.ShapeDtypeStruct((size,), np.uint8)
         call = jax.ffi.ffi_call(code.name, [*results, workspace])
         return list(call(*args, sizes=np.array(sizes, np.int64)))[:-1]
@@ -138,10 +140,10 @@ class Job:
     """A call of a kernel on these arrays, which it keeps alive."""
 
     def __init__(self, kernel: Kernel, batch: Batch, arrays: Sequence[np.ndarray]) -> None:
-        sizes = kernel._sizes(batch)
-        self.threads = sizes[-2]
+        sizes = kernel.sizes(batch)
+        self.threads = sizes.threads
         self._work = kernel.load().work
-        self._arrays = _aligned_array((self.threads * sizes[-1],), np.uint8), *arrays
+        self._arrays = _aligned_array((self.threads * sizes.scratch_size,), np.uint8), *arrays
         scratch, *pointers = (x.ctypes.data for x in self._arrays)
         counters = [0] * (runtime.FIELDS.index("arguments") - len(sizes) - 1)
         words = [*sizes, scratch, *counters, *pointers]

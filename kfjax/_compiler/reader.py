@@ -67,7 +67,7 @@ def linearise(
     moving = {id(var) for var, is_active in zip(invars, active, strict=True) if is_active}
     values = {id(var): x for var, x in zip(invars, args, strict=True)} | known
     sink_of = {id(outvars[position]): sink for position, sink in (sinks or {}).items()}
-    records: list[tuple[JaxprEqn, list[bool], Callable[[Cotangents], Cotangents]]] = []
+    records: list[tuple[JaxprEqn, Callable[[Cotangents], Cotangents]]] = []
     for equation in equations:
         eqn = equation.eqn
         operands = [values[id(var)] for var in eqn.invars]
@@ -78,7 +78,7 @@ def linearise(
             if is_active:
                 moving.add(id(var))
         if any(found.active):
-            records.append((eqn, moves, found.pullback))
+            records.append((eqn, found.pullback))
 
     def pullback(given: Cotangents) -> Cotangents:
         sums: dict[int, Any] = {}
@@ -89,7 +89,7 @@ def linearise(
                     sums[id(var)] = add(graph, sums.get(id(var)), x, var.aval.dtype)
 
         accumulate(outvars, given)
-        for eqn, _, back in reversed(records):
+        for eqn, back in reversed(records):
             of_results = [sums.pop(id(var), None) for var in eqn.outvars]
             if any(x is not None for x in of_results):
                 accumulate(eqn.invars, back(of_results))

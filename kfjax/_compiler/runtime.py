@@ -8,13 +8,25 @@ sum over a chunk does not depend on the threads. All that the threads share is a
 import functools
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
 from kfjax._compiler.graph import Unsupported
 from kfjax._compiler.schedule import ALIGNMENT
 
-SIZES = "tracks", "longest", "chunks", "threads", "scratch_size"
+
+class JobSizes(NamedTuple):
+    """The first words of a job, which its caller gives."""
+
+    tracks: int
+    longest: int
+    chunks: int
+    threads: int
+    scratch_size: int  # for each thread, in bytes
+
+
+SIZES = JobSizes._fields
 FIELDS = *SIZES, "scratch", "next_chunk", "next_thread", "unfinished", "future", "api", "arguments"
 
 # The leading members of the structures in XLA's header that the handler uses, after the two that
